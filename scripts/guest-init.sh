@@ -1,0 +1,98 @@
+#!/bin/busybox sh
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=dash
+# The guest's first process. Its root is the host's, read-only, under a writable layer in memory.
+# write_initrd (lib/guest.sh) provides /settings.
+set -e
+checkout='' workdir='' has_share=''
+/bin/busybox mount -t proc proc /proc
+/bin/busybox --install -s /bin
+export PATH=/bin
+# shellcheck disable=SC1091
+. /settings
+
+nine_p() { mount -t 9p -o "trans=virtio,version=9p2000.L,msize=262144$3" "$1" "$2"; }
+
+mount -t devtmpfs dev /dev
+mkdir /host /layer /control /guest
+nine_p host /host ,ro,cache=loose
+nine_p control /control
+mount -t tmpfs layer /layer
+mkdir /layer/upper /layer/work
+mount -t overlay -o lowerdir=/host,upperdir=/layer/upper,workdir=/layer/work root /guest
+
+cd /guest
+mount -t proc proc proc
+mount -t sysfs sys sys
+mount -t debugfs debugfs sys/kernel/debug
+mount -t tracefs tracefs sys/kernel/tracing
+mount -t cgroup2 cgroup2 sys/fs/cgroup
+mount -t devtmpfs dev dev
+mkdir -p dev/pts dev/shm mnt/share usr/local/bin
+mount -t devpts devpts dev/pts
+for dir in tmp run dev/shm; do mount -t tmpfs tmpfs "$dir"; done
+ln -s /proc/self/fd dev/fd
+ln -s fd/0 dev/stdin
+ln -s fd/1 dev/stdout
+ln -s fd/2 dev/stderr
+[ -z "$has_share" ] || nine_p share mnt/share
+if [ ! -d ".$checkout" ]; then
+	mkdir -p ".$checkout"
+	mount --bind "/host$checkout" ".$checkout"
+fi
+[ -d ".$workdir" ] || workdir=/
+for library in ".$checkout"/target/release/lib*.so; do
+	[ ! -f "$library" ] || ln -sf "${library#.}" usr/lib/
+done
+
+# The root is moved as well as entered: user namespaces are refused inside a mere chroot.
+run_command() {
+	# shellcheck disable=SC2016
+	exec env -i HOME=/root LANG=C.UTF-8 TERM=xterm \
+		PATH="$checkout/target/release:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin" \
+		/bin/busybox unshare -m /bin/busybox sh -c \
+		'cd /guest && /bin/busybox mount --move . / && exec /bin/busybox chroot . /bin/sh -c "$0" sh "$@"' \
+		'cd "$1" && shift && exec "$@"' "$workdir" "$@"
+}
+
+# Copies the host's standard input as it arrives.
+follow_stdin() {
+	until [ -e /control/stdin.done ]; do
+		cat
+		sleep 0.2
+	done
+	cat
+}
+
+set +e
+cd /
+if [ -e /control/terminal ]; then
+	(run_command setsid -cw bash -i) <>/dev/hvc0 >&0 2>&0
+	status=$?
+else
+	[ $# -gt 0 ] || set -- sh
+	# Pipes, because a port cannot be opened twice and programs do open /dev/stdout.
+	mkfifo /0 /1 /2
+	for fd in 1 2; do cat "/$fd" >"$(echo /dev/vport*p$fd)" & done
+	relays=$(jobs -p)
+	input=/dev/null
+	if [ -e /control/stdin ]; then
+		input=/0
+		follow_stdin </control/stdin >/0 &
+	fi
+	(run_command "$@") <$input >/1 2>/2 &
+	wait $!
+	status=$?
+	# What the command left running would keep the pipes open.
+	# shellcheck disable=SC2046,SC2086
+	killall5 -9 $(printf -- '-o %s ' $relays)
+	wait
+fi
+
+# Bad page, oops and warning, even if the command silenced the console.
+if [ $(($(cat /proc/sys/kernel/tainted) & 0x2a0)) -ne 0 ]; then
+	echo '<0>pagewright_guest: tainted' >/dev/kmsg
+fi
+sync
+echo $status >/control/status
+reboot -f

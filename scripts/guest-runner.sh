@@ -1,0 +1,13 @@
+#!/usr/bin/env bash
+# SPDX-License-Identifier: GPL-2.0-only
+# Cargo's runner for tests/guest: boots the debug kernel and runs one suite in it.
+# A suite's `// boot:` lines give further qemu-run.sh options, split at blanks.
+set -euo pipefail
+# shellcheck source=scripts/lib/common.sh
+. "$(dirname "$0")/lib/common.sh"
+
+suite=${1##*/}
+source=$ROOT/tests/guest/tests/${suite%-*}
+[ -d "$source" ] && source+=/main
+read -ra options <<<"$(sed -n 's|^// boot:||p' "$source.rs" | tr '\n' ' ')"
+exec "$ROOT/scripts/qemu-run.sh" --kernel debug "${options[@]}" -- "$@" --test-threads=1 </dev/null

@@ -1,0 +1,34 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash
+# Paths and messages for every script. Messages go to standard error.
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
+CACHE=${PAGEWRIGHT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/pagewright}
+export ROOT CACHE
+
+say() { printf 'pagewright: %s\n' "$*" >&2; }
+
+die() {
+	say "error: $*"
+	exit "${FAILURE_STATUS:-1}"
+}
+
+# phase TITLE COMMAND...: runs COMMAND and says how long it took.
+phase() {
+	local title=$1 start=$SECONDS
+	shift
+	say "$title ..."
+	"$@" >&2
+	say "$title: $((SECONDS - start)) s"
+}
+
+# Holds the cache's lock until the calling shell exits.
+lock_cache() {
+	mkdir -p "$CACHE"
+	exec 9>"$CACHE/lock"
+	flock -n 9 && return
+	say "waiting for another build in $CACHE"
+	flock 9
+}
+
+digest() { sha256sum | cut -c1-16; }

@@ -1,0 +1,46 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash
+# What qemu-run.sh puts into a guest, and how it judges the guest's log.
+
+qemu_escape() { printf '%s' "${1//,/,,}"; }
+
+# virtfs TAG DIR
+virtfs() { printf 'local,mount_tag=%s,security_model=none,multidevs=remap,path=%s' "$1" "$(qemu_escape "$2")"; }
+
+# Quotes each argument for a POSIX shell.
+sh_quote() {
+	local word
+	for word; do printf "'%s' " "${word//\'/\'\\\'\'}"; done
+}
+
+# write_initrd DIR HAS_SHARE COMMAND...: writes DIR/initrd.
+write_initrd() {
+	local dir=$1 has_share=$2 stage=$1/stage
+	shift 2
+	mkdir -p "$stage"/{bin,dev,proc}
+	cp "$(command -v busybox)" "$stage/bin/busybox"
+	cp "$ROOT/scripts/guest-init.sh" "$stage/init"
+	{
+		echo "checkout=$(sh_quote "$ROOT")"
+		echo "workdir=$(sh_quote "$PWD")"
+		echo "has_share=$has_share"
+		echo "set -- $(sh_quote "$@")"
+	} >"$stage/settings"
+	(cd "$stage" && find . | cpio --quiet -o -H newc -R 0:0) >"$dir/initrd"
+}
+
+KERNEL_REPORT='\] (BUG:|WARNING:|Oops|kernel BUG at|Kernel panic|rust_kernel: panicked|INFO: task .* blocked|rcu: INFO: .*stall|pagewright_guest: tainted)'
+
+# guest_failed LOG REASON
+guest_failed() {
+	if grep -qaE "$KERNEL_REPORT" "$1"; then
+		grep -aE -m1 -B3 -A60 "$KERNEL_REPORT" "$1" >&2
+		echo ... >&2
+	fi
+	tail -n 25 "$1" >&2
+	die "$2; the log is $1"
+}
+
+check_guest_log() {
+	! grep -qaE "$KERNEL_REPORT" "$1" || guest_failed "$1" "the kernel logged a BUG, WARN or lockdep report"
+}

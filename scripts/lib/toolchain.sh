@@ -1,0 +1,35 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash
+# Chooses the compilers and the Linux source. The environment overrides each choice.
+
+BINDGEN_VERSION=0.72.1
+BINDGEN_ROOT=$CACHE/bindgen-$BINDGEN_VERSION
+
+is_debian_12() {
+	grep -qsx 'ID=debian' /etc/os-release && grep -qsx 'VERSION_ID="12"' /etc/os-release
+}
+
+# A rustup toolchain without rust-src may come first on PATH, so Debian's is named outright.
+if [ -z "${PAGEWRIGHT_RUST_BIN:-}" ] && is_debian_12; then
+	PAGEWRIGHT_RUST_BIN=/usr/bin
+fi
+if [ -n "${PAGEWRIGHT_RUST_BIN:-}" ]; then
+	PATH=$PAGEWRIGHT_RUST_BIN:$PATH
+fi
+PATH=$BINDGEN_ROOT/bin:$PATH:/usr/sbin:/sbin
+
+if [ -z "${LLVM:-}" ]; then
+	if is_debian_12 || command -v clang-19 >/dev/null; then LLVM=-19; else LLVM=1; fi
+fi
+
+# llvm_tool NAME: the command that Kbuild derives from $LLVM.
+llvm_tool() {
+	case $LLVM in
+	-*) echo "$1$LLVM" ;;
+	*/) echo "$LLVM$1" ;;
+	*) echo "$1" ;;
+	esac
+}
+
+LINUX_SOURCE=${PAGEWRIGHT_LINUX:-/usr/src/linux-source-6.12.tar.xz}
+export PATH LLVM LINUX_SOURCE

@@ -1,0 +1,66 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash
+# Makes Linux trees: a pristine one, and one with patches/ applied and our folders laid over it.
+# A file is rewritten only when its content changes, so Kbuild rebuilds no more than it must.
+
+# What goes into a Linux tree as pagewright/. include/ joins Linux's own.
+OVERLAY=(Kbuild Kconfig rust drivers mm tests/kunit)
+
+# Changes whenever the Linux source does.
+source_id() {
+	[ -e "$LINUX_SOURCE" ] || die "no Linux source at $LINUX_SOURCE; set PAGEWRIGHT_LINUX to a 6.12 tarball or tree"
+	find -H "$LINUX_SOURCE" -name .git -prune -o -type f -printf '%p %s %T@\n' | LC_ALL=C sort | digest
+}
+
+check_linux_version() {
+	local version
+	version=$(awk '/^(VERSION|PATCHLEVEL|SUBLEVEL) =/ { printf "%s%s", dot, $3; dot = "." }' "$1/Makefile" 2>/dev/null) || true
+	[[ $version == 6.12.* && ${version##*.} -ge 29 ]] ||
+		die "$2 is Linux ${version:-of no known version}; Pagewright needs 6.12.29 or a later 6.12"
+}
+
+unpack_linux() {
+	local tree=$1
+	rm -rf "$tree.partial"
+	mkdir -p "$tree.partial"
+	if [ -d "$LINUX_SOURCE" ]; then
+		rsync -a --exclude=/.git "$LINUX_SOURCE/" "$tree.partial"
+	else
+		tar -xf "$LINUX_SOURCE" -C "$tree.partial" --strip-components=1 --no-same-owner ||
+			die "cannot unpack $LINUX_SOURCE"
+	fi
+	check_linux_version "$tree.partial" "$LINUX_SOURCE"
+	[ ! -e "$tree.partial/.config" ] || make -s -C "$tree.partial" mrproper
+	mv "$tree.partial" "$tree"
+}
+
+# Hard links are safe here: rsync replaces a file, and never writes into one.
+link_tree() {
+	rm -rf "$2.partial"
+	cp -al "$1" "$2.partial"
+	mv "$2.partial" "$2"
+}
+
+patched_files() { sed -n 's|^+++ b/||p' "$ROOT"/patches/*.patch | sort -u; }
+
+# apply_patches PRISTINE TREE
+apply_patches() {
+	local pristine=$1 tree=$2 stage=$2.stage touched=$2.touched patch output
+	# Files that an earlier series touched are staged too, which restores them.
+	touch "$touched"
+	patched_files | sort -u -o "$touched" - "$touched"
+	rm -rf "$stage"
+	rsync -a --ignore-missing-args --files-from="$touched" "$pristine" "$stage"
+	for patch in "$ROOT"/patches/*.patch; do
+		output=$(patch -d "$stage" -p1 --forward --fuzz=0 --batch --no-backup-if-mismatch <"$patch" 2>&1) ||
+			die "patches/${patch##*/} does not apply to $LINUX_SOURCE:"$'\n'"$(grep -B1 -iE 'fail|find|revers|malformed' <<<"$output")"
+	done
+	rsync -r --checksum "$stage/" "$tree"
+	rm -rf "$stage"
+}
+
+lay_overlay() {
+	local tree=$1
+	(cd "$ROOT" && rsync -rR --checksum --delete "${OVERLAY[@]}" "$tree/pagewright/")
+	rsync -r --checksum "$ROOT/include/" "$tree/include"
+}

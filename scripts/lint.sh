@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# SPDX-License-Identifier: GPL-2.0-only
+# rustfmt, clippy and shellcheck, with warnings denied.
+set -euo pipefail
+# shellcheck source=scripts/lib/common.sh
+. "$(dirname "$0")/lib/common.sh"
+. "$ROOT/scripts/lib/toolchain.sh"
+cd "$ROOT"
+
+scripts/setup.sh --tests
+find . -path ./target -prune -o -name '*.rs' -print0 | xargs -0 rustfmt --check
+shellcheck -x scripts/*.sh scripts/lib/*.sh .ci/run
+cargo clippy --quiet --locked --target-dir target --workspace --all-targets -- -D warnings
+scripts/build-kernel.sh debug --clippy

@@ -1,0 +1,168 @@
+#!/usr/bin/env bash
+# SPDX-License-Identifier: GPL-2.0-only
+# Builds what is stale, boots it under QEMU and runs a command in the guest.
+set -euo pipefail
+FAILURE_STATUS=255
+# shellcheck source=scripts/lib/common.sh
+. "$(dirname "$0")/lib/common.sh"
+. "$ROOT/scripts/lib/toolchain.sh"
+. "$ROOT/scripts/lib/guest.sh"
+
+usage() {
+	cat <<'END'
+usage: qemu-run.sh [options] [-- COMMAND...]
+
+Runs COMMAND as root in a guest, or a shell without one. Standard output and the exit status are
+the command's; the status is 255 if the guest dies, times out or logs a kernel report.
+
+  --kernel release|debug|stock   default release
+  --arch x86_64
+  --memory SIZE                  default 1G
+  --cpus N                       default 2
+  --nodes N                      split memory and CPUs evenly among N NUMA nodes
+  --disk SIZE                    a blank scratch disk, /dev/vda and onwards (repeatable)
+  --timeout SECONDS              default 600 with a command; 0 is no limit
+  --append ARGS                  more kernel command line (repeatable)
+  --qemu-arg ARG                 one more QEMU argument (repeatable)
+  --share DIR                    DIR, writable, at /mnt/share
+  --icount                       one CPU, whose cycle counter counts instructions
+  --ram-file PATH                guest RAM is that file, kept after exit
+END
+}
+
+kernel=release memory=1G cpus=2 nodes=1 timeout='' append='' share='' icount='' ram_file=''
+disks=() extra=()
+while [ $# -gt 0 ]; do
+	option=$1
+	shift
+	case $option in
+	--) break ;;
+	-h | --help) usage && exit ;;
+	--icount) icount=1 && continue ;;
+	--kernel | --arch | --memory | --cpus | --nodes | --disk | --timeout | --append | --qemu-arg | --share | --ram-file)
+		[ $# -gt 0 ] || die "$option needs a value"
+		;;
+	*) die "unknown option $option; the command goes after --, and --help lists the options" ;;
+	esac
+	case $option in
+	--kernel) kernel=$1 ;;
+	--arch) [ "$1" = x86_64 ] || die "--arch $1: only x86_64 is supported" ;;
+	--memory) memory=$1 ;;
+	--cpus) cpus=$1 ;;
+	--nodes) nodes=$1 ;;
+	--disk) disks+=("$1") ;;
+	--timeout) timeout=$1 ;;
+	--append) append+=" $1" ;;
+	--qemu-arg) extra+=("$1") ;;
+	--share) share=$1 ;;
+	--ram-file) ram_file=$1 ;;
+	esac
+	shift
+done
+
+# mebibytes OPTION SIZE
+mebibytes() {
+	[[ $2 =~ ^([1-9][0-9]{0,6})([MmGg]?)$ ]] || die "$1 $2: expected a size such as 512M or 2G"
+	case ${BASH_REMATCH[2]} in
+	[Gg]) echo $((BASH_REMATCH[1] * 1024)) ;;
+	*) echo "${BASH_REMATCH[1]}" ;;
+	esac
+}
+
+[[ $kernel =~ ^(release|debug|stock)$ ]] || die "--kernel $kernel: expected release, debug or stock"
+[[ $cpus =~ ^([1-9]|1[0-6])$ ]] || die "--cpus $cpus: expected a number from 1 to 16"
+[[ $nodes =~ ^[1-8]$ ]] || die "--nodes $nodes: expected a number from 1 to 8"
+[[ $timeout =~ ^[0-9]*$ ]] || die "--timeout $timeout: expected whole seconds"
+[ -z "$share" ] || [ -d "$share" ] || die "--share $share: not a directory"
+[ -z "$ram_file" ] || [ -d "$(dirname "$ram_file")" ] || die "--ram-file $ram_file: no such directory"
+memory=$(mebibytes --memory "$memory")
+((memory % nodes == 0)) || die "--memory must divide evenly among $nodes nodes"
+for i in "${!disks[@]}"; do disks[i]=$(mebibytes --disk "${disks[i]}"); done
+[ -n "$timeout" ] || timeout=$(($# > 0 ? 600 : 0))
+
+"$ROOT/scripts/setup.sh" </dev/null || exit 255
+image=$("$ROOT/scripts/build-kernel.sh" "$kernel" </dev/null) || exit 255
+(cd "$ROOT" && cargo build --quiet --release --locked --target-dir target </dev/null >&2) || die "the tools did not build"
+
+run=$(mktemp -d)
+helpers=()
+trap 'kill "${helpers[@]}" 2>/dev/null || true; rm -rf "$run"' EXIT
+trap 'exit 255' INT TERM HUP
+mkdir -p "$run/control" "$CACHE/logs"
+find "$CACHE/logs" -type f -mtime +2 -delete
+log=$(mktemp "$CACHE/logs/$(date +%Y%m%d-%H%M%S)-$kernel-XXXX.log")
+
+machine=pc
+qemu=(-nodefaults -display none -no-reboot -m "$memory" -kernel "$image" -initrd "$run/initrd"
+	-chardev "file,id=log,path=$(qemu_escape "$log")" -serial chardev:log -device virtio-serial-pci
+	-append "console=ttyS0 loglevel=5 panic=-1 oops=panic no_timer_check tsc=reliable pagewright_guest=1$append")
+if [ -n "$icount" ]; then
+	cpus=1
+	qemu+=(-accel tcg -icount shift=0)
+elif [ "${PAGEWRIGHT_ACCEL:-}" != tcg ] && [ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
+	qemu+=(-accel kvm)
+else
+	qemu+=(-accel tcg)
+fi
+qemu+=(-cpu max -smp "$cpus,sockets=$cpus")
+if [ -n "$ram_file" ]; then
+	qemu+=(-object "memory-backend-file,id=ram,size=${memory}M,share=on,mem-path=$(qemu_escape "$ram_file")")
+	# Later machine types cannot spread one file over several nodes.
+	((nodes == 1)) || machine=pc-i440fx-5.0
+	machine+=,memory-backend=ram
+fi
+for ((node = 0; nodes > 1 && node < nodes; node++)); do
+	spec=node,nodeid=$node
+	for ((cpu = node; cpu < cpus; cpu += nodes)); do spec+=,cpus=$cpu; done
+	if [ -n "$ram_file" ]; then
+		qemu+=(-numa "$spec,mem=$((memory / nodes))M")
+	else
+		qemu+=(-object "memory-backend-ram,id=node$node,size=$((memory / nodes))M" -numa "$spec,memdev=node$node")
+	fi
+done
+for i in "${!disks[@]}"; do
+	truncate -s "${disks[i]}M" "$run/disk$i"
+	qemu+=(-drive "if=virtio,format=raw,cache=unsafe,file=$(qemu_escape "$run/disk$i")")
+done
+qemu+=(-machine "$machine" -virtfs "$(virtfs host /),readonly=on" -virtfs "$(virtfs control "$run/control")")
+[ -z "$share" ] || qemu+=(-virtfs "$(virtfs share "$share")")
+
+write_initrd "$run" "${share:+1}" "$@"
+status=0
+if [ $# -eq 0 ] && [ -t 0 ]; then
+	touch "$run/control/terminal"
+	timeout --foreground "$timeout" qemu-system-x86_64 "${qemu[@]}" "${extra[@]}" \
+		-chardev stdio,id=terminal,signal=off -device virtconsole,chardev=terminal || status=$?
+else
+	if [ -p /dev/stdin ] || [ -f /dev/stdin ]; then
+		exec 3<&0
+		touch "$run/control/stdin"
+		cat <&3 >"$run/control/stdin" &
+		helpers+=($!)
+		(tail --pid=$! -s 0.1 -f /dev/null && touch "$run/control/stdin.done") >/dev/null 2>&1 &
+	fi
+	relays=()
+	for fd in 1 2; do
+		mkfifo "$run/$fd"
+		# If our reader goes away, the rest is dropped so that the guest can finish.
+		{ cat || cat >/dev/null; } <"$run/$fd" >&"$fd" &
+		relays+=($!)
+		qemu+=(-chardev "file,id=fd$fd,path=$(qemu_escape "$run/$fd")" -device "virtserialport,chardev=fd$fd,nr=$fd")
+	done
+	exec 4>"$run/1" 5>"$run/2"
+	timeout -k 5 "$timeout" qemu-system-x86_64 "${qemu[@]}" "${extra[@]}" </dev/null >&2 &
+	helpers+=($!)
+	wait $! || status=$?
+	unset 'helpers[-1]'
+	exec 4>&- 5>&-
+	wait "${relays[@]}" || true
+fi
+
+case $status in
+0) ;;
+124 | 137) guest_failed "$log" "the guest timed out after $timeout s" ;;
+*) guest_failed "$log" "QEMU ended with status $status" ;;
+esac
+check_guest_log "$log"
+[ -s "$run/control/status" ] || guest_failed "$log" "the guest died before the command ended"
+exit "$(<"$run/control/status")"

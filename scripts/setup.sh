@@ -1,0 +1,48 @@
+#!/usr/bin/env bash
+# SPDX-License-Identifier: GPL-2.0-only
+# Installs what is missing on Debian 12. Elsewhere it only names what is missing.
+# With --tests, that includes the programs that tests, benchmarks and linters run.
+set -euo pipefail
+# shellcheck source=scripts/lib/common.sh
+. "$(dirname "$0")/lib/common.sh"
+. "$ROOT/scripts/lib/toolchain.sh"
+
+# Lines of scripts/packages.txt that apply: PACKAGE COMMAND
+needs() {
+	awk -v tests="${1:-}" '$1 == "build" || ($1 == "tests" && tests == "--tests") { print $2, $3 }' "$ROOT/scripts/packages.txt"
+}
+
+install_packages() {
+	local sudo=()
+	[ "$(id -u)" -eq 0 ] || sudo=(sudo)
+	say "installing with ${sudo[*]:+sudo }apt-get: $*"
+	"${sudo[@]}" apt-get update -qq || say "some package lists could not be updated"
+	"${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
+}
+
+missing=()
+if is_debian_12; then
+	installed=" $(dpkg-query -W -f '${db:Status-Status} ${Package}\n' | awk '$1 == "installed" { printf "%s ", $2 }')"
+	while read -r package _; do
+		[[ $package == linux-source-* && -n ${PAGEWRIGHT_LINUX:-} ]] && continue
+		[[ $installed == *" $package "* ]] || missing+=("$package")
+	done < <(needs "$@")
+	[ ${#missing[@]} -eq 0 ] || phase "Installing packages" install_packages "${missing[@]}"
+else
+	while read -r package command; do
+		[[ $command == LLVM:* ]] && command=$(llvm_tool "${command#LLVM:}")
+		[ "$command" = - ] || command -v "$command" >/dev/null || missing+=("$command (Debian's $package)")
+	done < <(needs "$@")
+	[ -e "$LINUX_SOURCE" ] || missing+=("Linux 6.12: set PAGEWRIGHT_LINUX to a tarball or a tree")
+	if command -v rustc >/dev/null && [ ! -d "${RUST_LIB_SRC:-$(rustc --print sysroot)/lib/rustlib/src/rust/library}" ]; then
+		missing+=("the Rust library's source (rustup component add rust-src)")
+	fi
+	[ ${#missing[@]} -eq 0 ] ||
+		die "this is not Debian 12, so nothing was installed. Missing (docs/building.md):$(printf '\n  %s' "${missing[@]}")"
+fi
+
+if [ ! -x "$BINDGEN_ROOT/bin/bindgen" ] && { is_debian_12 || ! command -v bindgen >/dev/null; }; then
+	lock_cache
+	phase "Installing bindgen $BINDGEN_VERSION into $BINDGEN_ROOT" \
+		cargo install --quiet --locked --root "$BINDGEN_ROOT" --version "$BINDGEN_VERSION" bindgen-cli
+fi

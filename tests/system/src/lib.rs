@@ -1,0 +1,26 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Helpers for tests that boot a guest and judge it from outside.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+
+/// The root of the checkout.
+pub fn checkout() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
+}
+
+/// `scripts/qemu-run.sh` on the debug kernel; a `--kernel` among `options` overrides that.
+pub fn qemu_run(options: &[&str], command: &[&str]) -> Command {
+    let mut run = Command::new(checkout().join("scripts/qemu-run.sh"));
+    run.args(["--kernel", "debug"]).args(options).arg("--").args(command).stdin(Stdio::null());
+    run
+}
+
+/// Runs `script` in a guest's shell and returns its standard output. Any failure panics.
+pub fn guest_shell(options: &[&str], script: &str) -> String {
+    let Output { status, stdout, stderr } =
+        qemu_run(options, &["sh", "-ec", script]).output().expect("qemu-run.sh starts");
+    let stdout = String::from_utf8_lossy(&stdout).into_owned();
+    assert!(status.success(), "{status}\n{stdout}\n{}", String::from_utf8_lossy(&stderr));
+    stdout
+}
