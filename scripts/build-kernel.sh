@@ -95,7 +95,7 @@ use_cached_image() {
 	exit
 }
 use_cached_image
-lock_cache
+lock_cache "$arch-$flavour"
 inputs=$(inputs_id)
 image=$CACHE/images/$arch-$flavour-$inputs
 use_cached_image
@@ -103,9 +103,12 @@ use_cached_image
 base=$CACHE/linux-$source
 tree=$base/pristine
 out=$base/$arch-$flavour
-[ -d "$tree" ] || phase "Unpacking $LINUX_SOURCE" unpack_linux "$tree"
+(
+	lock_cache source
+	[ -d "$tree" ] || phase "Unpacking $LINUX_SOURCE" unpack_linux "$tree"
+)
 if [ "$flavour" != stock ]; then
-	tree=$base/patched
+	tree=$out-source
 	[ -d "$tree" ] || link_tree "$base/pristine" "$tree"
 	phase "Applying patches" apply_patches "$base/pristine" "$tree"
 	lay_overlay "$tree"

@@ -42,7 +42,7 @@ else
 fi
 
 if [ ! -x "$BINDGEN_ROOT/bin/bindgen" ] && { is_debian_12 || ! command -v bindgen >/dev/null; }; then
-	lock_cache
+	lock_cache bindgen
 	phase "Installing bindgen $BINDGEN_VERSION into $BINDGEN_ROOT" \
 		cargo install --quiet --locked --root "$BINDGEN_ROOT" --version "$BINDGEN_VERSION" bindgen-cli
 fi

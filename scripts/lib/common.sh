@@ -22,10 +22,10 @@ phase() {
 	say "$title: $((SECONDS - start)) s"
 }
 
-# Holds the cache's lock until the calling shell exits.
+# lock_cache PART: holds the lock of that part of the cache until the calling shell exits.
 lock_cache() {
 	mkdir -p "$CACHE"
-	exec 9>"$CACHE/lock"
+	exec 9>"$CACHE/$1.lock"
 	flock -n 9 && return
 	say "waiting for another build in $CACHE"
 	flock 9
