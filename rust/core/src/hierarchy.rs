@@ -1,0 +1,242 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! From what each cgroup asks for to what it gets.
+//!
+//! The result depends on the requests alone, never on the order in which they were written.
+
+use crate::{Census, Dimension, Frames, Layout, OutOfMemory, Pair, Set, Spread, Table};
+
+/// The id of the root group. Ids are small, and 0 is not used.
+pub const ROOT: usize = 1;
+
+/// What was written to a group's files. An empty set inherits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Request {
+    /// Bins and colours.
+    pub frames: Frames,
+    /// The colours of restricted mappings.
+    pub restricted: Set,
+    /// Whether `frames` are withdrawn from the groups outside this one's subtree.
+    pub exclusive: bool,
+}
+
+/// What a group gets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Grant {
+    /// The frames of its pages.
+    pub effective: Frames,
+    /// The colours of its restricted mappings.
+    pub restricted: Set,
+    /// The bins and colours that it withdraws from others.
+    pub claim: Frames,
+    /// Those that its descendants withdraw.
+    pub claimed_below: Frames,
+    /// How its pages are dealt out.
+    pub spread: Spread,
+    /// Its request has no memory, and so acts as empty.
+    pub starved: bool,
+    /// The topmost ancestor with the same frames. When they fill up, that subtree pays.
+    pub domain: usize,
+    /// The effective colours that have memory in the effective bins.
+    reachable: Set,
+    /// The written restricted colours that apply, its own or inherited.
+    written_restricted: Set,
+}
+
+impl Grant {
+    /// What a new child of this group gets.
+    pub fn inherited(&self) -> Grant {
+        Grant {
+            claim: Frames::default(),
+            claimed_below: Frames::default(),
+            starved: false,
+            ..*self
+        }
+    }
+}
+
+/// Why the requests cannot all be met.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Conflict {
+    /// Two unrelated groups both claim this bin or colour.
+    Claimed(Dimension, usize, [usize; 2]),
+    /// This group would have no memory.
+    NothingLeft(usize),
+    /// No memory to work in.
+    OutOfMemory,
+}
+
+impl From<OutOfMemory> for Conflict {
+    fn from(_: OutOfMemory) -> Conflict {
+        Conflict::OutOfMemory
+    }
+}
+
+/// Each group's [`Grant`], by id.
+pub type Grants = Table<Option<Grant>>;
+
+struct Node {
+    parent: usize,
+    depth: usize,
+    request: Request,
+}
+
+/// The groups and their requests.
+pub struct Hierarchy(Table<Option<Node>>);
+
+impl Hierarchy {
+    /// A hierarchy of the root alone.
+    pub fn new() -> Result<Hierarchy, OutOfMemory> {
+        let mut nodes = Table::new();
+        *nodes.entry(ROOT)? = Some(Node { parent: 0, depth: 0, request: Request::default() });
+        Ok(Hierarchy(nodes))
+    }
+
+    fn node(&self, id: usize) -> Option<&Node> {
+        self.0.get(id)?.as_ref()
+    }
+
+    /// Adds a group with an empty request.
+    pub fn add(&mut self, id: usize, parent: usize) -> Result<(), OutOfMemory> {
+        let depth = self.lineage(parent).count();
+        *self.0.entry(id)? = Some(Node { parent, depth, request: Request::default() });
+        Ok(())
+    }
+
+    /// Removes a group that has no children.
+    pub fn remove(&mut self, id: usize) {
+        self.0.get_mut(id).map(Option::take);
+    }
+
+    /// The ids of all groups.
+    pub fn ids(&self) -> impl Iterator<Item = usize> + '_ {
+        (0..self.0.len()).filter(|&id| self.node(id).is_some())
+    }
+
+    /// A group and its ancestors, upwards.
+    pub fn lineage(&self, id: usize) -> impl Iterator<Item = usize> + '_ {
+        let known = |id: usize| self.node(id).map(|_| id);
+        core::iter::successors(known(id), move |&id| known(self.node(id)?.parent))
+    }
+
+    /// A group's request.
+    pub fn request(&self, id: usize) -> Option<&Request> {
+        self.node(id).map(|node| &node.request)
+    }
+
+    /// A group's request, to be changed.
+    pub fn request_mut(&mut self, id: usize) -> Option<&mut Request> {
+        self.0.get_mut(id)?.as_mut().map(|node| &mut node.request)
+    }
+
+    /// Every group with its parent, parents first. The root's parent is 0.
+    pub fn top_down(&self) -> Result<Table<(usize, usize)>, OutOfMemory> {
+        let with_parent = |id: usize| Some((id, self.node(id)?.parent));
+        let mut order = Table::collect(self.ids().filter_map(with_parent))?;
+        order.sort_unstable_by_key(|&(id, _)| self.node(id).map(|node| node.depth));
+        Ok(order)
+    }
+
+    /// Works out every group's grant. `known` may hold earlier grants for the same layout and
+    /// census; it only saves work.
+    pub fn resolve(
+        &self,
+        layout: &Layout,
+        census: &Census,
+        known: &[Option<Grant>],
+    ) -> Result<Grants, Conflict> {
+        let order = self.top_down()?;
+        let (claims, below) = self.claims(&order, layout)?;
+        let mut grants: Grants = Table::build(self.0.len(), |_| None)?;
+        for &(id, parent) in order.iter() {
+            let Some(request) = self.request(id) else { continue };
+            let above = grants[parent].as_ref();
+            let reach = |frames: &Frames| {
+                let mut earlier =
+                    [above, known.get(id).and_then(Option::as_ref)].into_iter().flatten();
+                earlier
+                    .find(|grant| grant.effective == *frames)
+                    .map(|grant| grant.reachable)
+                    .unwrap_or_else(|| {
+                        let values = census.classes().map(|class| layout.values(class));
+                        values.filter(|&v| frames.allows(v)).map(|v| v[Dimension::Color]).collect()
+                    })
+            };
+            // What the parent has, and what it gave up to this subtree.
+            let pool = above.map_or(Frames::all(layout), |above| {
+                Pair::build(|d| above.effective[d] | claims[id][d] | below[id][d])
+            });
+            let mut granted = Pair::build(|d| request.frames[d] & pool[d]);
+            let keep = |granted: &Frames| Pair::build(|d| granted[d].or(pool[d]) - below[id][d]);
+            let mut reachable = reach(&keep(&granted));
+            let starved = reachable.is_empty();
+            if starved && claims[id] == Frames::default() && below[id] == Frames::default() {
+                granted = Frames::default();
+                reachable = reach(&keep(&granted));
+            }
+            if reachable.is_empty() {
+                return Err(Conflict::NothingLeft(id));
+            }
+            let effective = keep(&granted);
+            let inherited = above.map_or(Set::EMPTY, |above| above.written_restricted) & reachable;
+            let written_restricted = (request.restricted & inherited.or(reachable)).or(inherited);
+            grants[id] = Some(Grant {
+                effective,
+                restricted: written_restricted.or(highest_eighth(&reachable)),
+                claim: claims[id],
+                claimed_below: below[id],
+                spread: spread(&granted, above.map_or(Spread::Packed, |above| above.spread)),
+                starved,
+                domain: above.filter(|above| above.effective == effective).map_or(id, |a| a.domain),
+                reachable,
+                written_restricted,
+            });
+        }
+        Ok(grants)
+    }
+
+    /// What each group claims, and what its descendants claim. A group claims what it asked for
+    /// itself and its ancestors' requests allow; others' claims do not shrink that, but conflict.
+    fn claims(
+        &self,
+        order: &[(usize, usize)],
+        layout: &Layout,
+    ) -> Result<(Table<Frames>, Table<Frames>), Conflict> {
+        let blank = || Table::build(self.0.len(), |_| Frames::default());
+        let (mut allowed, mut claims, mut below) = (blank()?, blank()?, blank()?);
+        allowed[0] = Frames::all(layout);
+        for &(id, parent) in order {
+            let Some(request) = self.request(id) else { continue };
+            for d in Dimension::BOTH {
+                let granted = request.frames[d] & allowed[parent][d];
+                allowed[id][d] = granted.or(allowed[parent][d]);
+                claims[id][d] = if request.exclusive { granted } else { Set::EMPTY };
+            }
+        }
+        for &(id, parent) in order.iter().rev() {
+            for d in Dimension::BOTH {
+                let subtree = claims[id][d] | below[id][d];
+                if let Some(value) = (subtree & below[parent][d]).iter().next() {
+                    let claimant = |inside: bool| {
+                        let is_inside = |group: usize| self.lineage(group).any(|up| up == id);
+                        let all = order.iter().rev().map(|&(group, _)| group);
+                        let mut all = all.filter(|&group| claims[group][d].contains(value));
+                        all.find(|&group| is_inside(group) == inside).unwrap_or(id)
+                    };
+                    return Err(Conflict::Claimed(d, value, [claimant(true), claimant(false)]));
+                }
+                below[parent][d] = below[parent][d] | subtree;
+            }
+        }
+        Ok((claims, below))
+    }
+}
+
+fn highest_eighth(colors: &Set) -> Set {
+    colors.iter().skip(colors.len().saturating_sub((colors.len() / 8).max(1))).collect()
+}
+
+/// Pages go round the bins if any were asked for, and otherwise round such colours.
+fn spread(granted: &Frames, inherited: Spread) -> Spread {
+    let asked = |d: &Dimension| !granted[*d].is_empty() || inherited == Spread::Even(*d);
+    Dimension::BOTH.into_iter().find(asked).map_or(Spread::Packed, Spread::Even)
+}

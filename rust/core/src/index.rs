@@ -1,0 +1,421 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! One zone's free blocks, sorted by the classes in them.
+//!
+//! The index mirrors the buddy lists and owns no memory. Except for [`Index::new`] and
+//! [`Index::validate`], everything here runs under the zone's lock: it neither allocates nor
+//! panics, and no loop depends on the size of the zone.
+
+use core::ops::Range;
+
+use crate::bitmap::{ones, Bitmap, Tree};
+use crate::{Class, Layout, OutOfMemory, Pfn, Placement, Shared, Table};
+
+/// The migratetypes whose free blocks can be handed out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Kernel memory.
+    Unmovable,
+    /// User memory.
+    Movable,
+    /// Kernel caches.
+    Reclaimable,
+    /// Reserved for contiguous allocations, and lent to movable pages meanwhile.
+    Cma,
+}
+
+impl Kind {
+    /// Every kind.
+    pub const ALL: [Kind; 4] = [Kind::Unmovable, Kind::Movable, Kind::Reclaimable, Kind::Cma];
+}
+
+/// Which frames a search accepts.
+#[derive(Clone, Copy, Default)]
+pub struct Filter<'a> {
+    /// Only these, if given.
+    pub within: Option<&'a Placement>,
+    /// None of these, if given.
+    pub avoid: Option<&'a Placement>,
+}
+
+impl Filter<'_> {
+    /// Whether the block of this order around `pfn` is acceptable.
+    pub fn accepts(&self, pfn: Pfn, order: usize) -> bool {
+        self.within.map_or(true, |within| within.contains(pfn, order))
+            && !self.avoid.is_some_and(|avoid| avoid.touches(pfn, order))
+    }
+
+    /// One word of the cosets at depth `outer` that may contain an acceptable one at `inner`.
+    /// The answer is exact when the depths are equal, or when nothing is avoided.
+    #[inline]
+    fn word(&self, inner: usize, outer: usize, word: usize) -> u64 {
+        let spoilt = if inner == outer { 0 } else { outer };
+        self.within.map_or(!0, |within| within.holders(inner, outer, word))
+            & !self.avoid.map_or(0, |avoid| avoid.holders(spoilt, outer, word))
+    }
+
+    /// The first acceptable coset at depth `inner` inside `coset` at depth `outer`.
+    fn descend(&self, inner: usize, outer: usize, coset: usize) -> Option<Class> {
+        let levels = outer.checked_sub(inner)? % 16;
+        let (first, count) = (coset << levels, 1usize << levels);
+        let mask = if count < 64 { ((1 << count) - 1) << (first % 64) } else { !0 };
+        (first / 64..first / 64 + count.div_ceil(64)).find_map(|word| {
+            let bit = ones(self.word(inner, inner, word) & mask).next()?;
+            Some(Class(((word * 64 + bit) << (inner % 16)) as u16))
+        })
+    }
+}
+
+/// A part of a free block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Found {
+    /// The free block's first frame.
+    pub block: Pfn,
+    /// The free block's order.
+    pub order: usize,
+    /// The first frame of the part.
+    pub frame: Pfn,
+}
+
+/// How an index differs from the free lists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mismatch {
+    /// This free block is not in the index.
+    Missing(Kind, usize, Pfn),
+    /// The index has other blocks of this kind and order too, or has miscounted them.
+    Count(Kind, usize),
+    /// The total of free pages of this kind is wrong.
+    Pages(Kind),
+}
+
+/// A search gives up on an order after this many cosets, which bounds the time under the lock.
+const CANDIDATES: usize = 64;
+const NONE: usize = usize::MAX;
+
+#[derive(Clone, Copy)]
+struct Window {
+    class: u16,
+    /// The window's place in [`Index::slots`], or `u32::MAX` if it has no memory.
+    slot: u32,
+}
+
+/// The free blocks of one kind, order and coset.
+#[derive(Clone, Copy)]
+struct Cell {
+    /// One of them, or [`NONE`]. Most blocks are split or merged soon after they appear, and so
+    /// never reach the bitmap.
+    hot: Pfn,
+    /// How many more are in [`List::others`].
+    others: usize,
+}
+
+/// The free blocks of one kind and order.
+struct List {
+    depth: usize,
+    rest_bits: usize,
+    cells: Table<Cell>,
+    /// The cosets that have a block.
+    occupied: Bitmap,
+    /// A bit per block, at `(coset within the window * slots + slot) << rest_bits | rest`.
+    /// Slots are sorted by the rest of the coset, so that each coset is one range.
+    others: Tree,
+}
+
+/// See the module's description.
+pub struct Index {
+    layout: Shared<Layout>,
+    max_order: usize,
+    first_window: usize,
+    windows: Table<Window>,
+    /// The first frames of the windows that have memory, by coset and then by address.
+    slots: Table<Pfn>,
+    /// Where each window-sized coset starts in `slots`, and at last the number of slots.
+    slot_starts: Table<usize>,
+    lists: Table<List>,
+    free_pages: [usize; 4],
+}
+
+fn list_slot(kind: Kind, order: usize) -> usize {
+    order.wrapping_mul(Kind::ALL.len()) | kind as usize
+}
+
+impl Index {
+    /// An empty index for those windows in `span` that have memory. It ignores all other blocks.
+    pub fn new(
+        layout: &Shared<Layout>,
+        span: Range<Pfn>,
+        has_memory: impl Fn(Pfn) -> bool,
+    ) -> Result<Index, OutOfMemory> {
+        let max_order = layout.geometry().max_order;
+        let (first_window, top) = (span.start >> max_order, layout.depth(max_order));
+        let window = |pfn: Pfn| Window { class: layout.class_of(pfn).0, slot: u32::MAX };
+        let mut windows = Table::collect(layout.windows(span.clone()).map(window))?;
+        let number = |pfn: Pfn| (pfn >> max_order) - first_window;
+        let coset = |pfn: Pfn| Class(windows[number(pfn)].class).coset(top);
+
+        let mut slots = Table::collect(layout.windows(span).filter(|&pfn| has_memory(pfn)))?;
+        slots.sort_unstable_by_key(|&pfn| (coset(pfn), pfn));
+        let start = |first: usize| slots.partition_point(|&pfn| coset(pfn) < first);
+        let slot_starts = Table::build((layout.class_count() >> top) + 1, start)?;
+        for (slot, &pfn) in slots.iter().enumerate() {
+            windows[number(pfn)].slot = slot as u32;
+        }
+
+        let mut lists = Table::new();
+        for order in (0..=max_order).flat_map(|order| Kind::ALL.map(|_| order)) {
+            let depth = layout.depth(order);
+            let cosets = layout.class_count() >> depth;
+            lists.push(List {
+                depth,
+                rest_bits: layout.rest_bits(order),
+                cells: Table::build(cosets, |_| Cell { hot: NONE, others: 0 })?,
+                occupied: Bitmap::new(cosets)?,
+                others: Tree::new(slots.len() << (max_order - order))?,
+            })?;
+        }
+        let (layout, free_pages) = (layout.clone(), [0; 4]);
+        Ok(Index {
+            layout,
+            max_order,
+            first_window,
+            windows,
+            slots,
+            slot_starts,
+            lists,
+            free_pages,
+        })
+    }
+
+    /// The layout that the index sorts by.
+    #[inline]
+    pub fn layout(&self) -> &Shared<Layout> {
+        &self.layout
+    }
+
+    /// How many free pages of this kind there are.
+    #[inline]
+    pub fn free_pages(&self, kind: Kind) -> usize {
+        self.free_pages[kind as usize]
+    }
+
+    /// A frame's class and its window's slot.
+    #[inline(always)]
+    fn locate(&self, pfn: Pfn) -> Option<(Class, usize)> {
+        let window =
+            self.windows.get((pfn >> (self.max_order % 16)).wrapping_sub(self.first_window))?;
+        let class = Class(window.class ^ self.layout.position(pfn).class);
+        (window.slot != u32::MAX).then_some((class, window.slot as usize))
+    }
+
+    /// Where the bits of one window's blocks of one coset start in [`List::others`].
+    #[inline(always)]
+    fn key(&self, list: &List, coset: usize, slot: usize) -> usize {
+        let spanned = self.layout.depth(self.max_order).wrapping_sub(list.depth) % 16;
+        let low = coset & ((1 << spanned) - 1);
+        low.wrapping_mul(self.slots.len()).wrapping_add(slot) << (list.rest_bits % 16)
+    }
+
+    /// A block's bit in [`List::others`].
+    #[inline(always)]
+    fn bit(&self, list: &List, order: usize, pfn: Pfn, coset: usize, slot: usize) -> usize {
+        let rest = usize::from(self.layout.position(pfn).rest);
+        self.key(list, coset, slot) | rest >> (order.wrapping_sub(list.depth) % 16)
+    }
+
+    /// Records a block that has become free. It must not be in the index yet.
+    #[inline]
+    pub fn insert(&mut self, kind: Kind, order: usize, pfn: Pfn) {
+        self.update::<true>(kind, order, pfn);
+    }
+
+    /// Forgets a block, if the index has it.
+    #[inline]
+    pub fn remove(&mut self, kind: Kind, order: usize, pfn: Pfn) {
+        self.update::<false>(kind, order, pfn);
+    }
+
+    #[inline(always)]
+    fn update<const FREE: bool>(&mut self, kind: Kind, order: usize, pfn: Pfn) -> Option<()> {
+        let signed = |count: usize| if FREE { count } else { count.wrapping_neg() };
+        let (class, slot) = self.locate(pfn)?;
+        let list = self.lists.get_mut(list_slot(kind, order))?;
+        let coset = class.coset(list.depth);
+        let cell = list.cells.get_mut(coset)?;
+        if cell.hot == if FREE { NONE } else { pfn } {
+            cell.hot = if FREE { pfn } else { NONE };
+            if cell.others == 0 {
+                list.occupied.put(coset, FREE);
+            }
+        } else {
+            let bit = self.bit(self.lists.get(list_slot(kind, order))?, order, pfn, coset, slot);
+            let list = self.lists.get_mut(list_slot(kind, order))?;
+            if list.others.get(bit) == FREE {
+                return None;
+            }
+            list.others.put(bit, FREE);
+            let cell = list.cells.get_mut(coset)?;
+            cell.others = cell.others.wrapping_add(signed(1));
+            if !FREE && cell.others == 0 && cell.hot == NONE {
+                list.occupied.put(coset, false);
+            }
+        }
+        let pages = &mut self.free_pages[kind as usize];
+        *pages = pages.wrapping_add(signed(1 << (order % 16)));
+        Some(())
+    }
+
+    /// Whether the index has this block.
+    pub fn contains(&self, kind: Kind, order: usize, pfn: Pfn) -> bool {
+        let Some((class, slot)) = self.locate(pfn) else { return false };
+        let Some(list) = self.lists.get(list_slot(kind, order)) else { return false };
+        let coset = class.coset(list.depth);
+        list.cells.get(coset).is_some_and(|cell| cell.hot == pfn)
+            || list.others.get(self.bit(list, order, pfn, coset, slot))
+    }
+
+    /// The block of this coset in [`List::others`] that is in the lowest or the highest window.
+    fn other(&self, list: &List, order: usize, coset: usize, highest: bool) -> Option<Pfn> {
+        let class = coset << (list.depth % 16);
+        let high = class >> (self.layout.depth(self.max_order) % 16);
+        let (first, end) = (*self.slot_starts.get(high)?, *self.slot_starts.get(high + 1)?);
+        let keys = self.key(list, coset, first)..self.key(list, coset, end);
+        let key = match highest {
+            true => list.others.at_or_below(keys.end.checked_sub(1)?),
+            false => list.others.at_or_above(keys.start),
+        };
+        let key = key.filter(|key| keys.contains(key))? - keys.start;
+        let rest_bits = list.rest_bits % 16;
+        let window = *self.slots.get(first.wrapping_add(key >> rest_bits))?;
+        let rest = (key & ((1 << rest_bits) - 1)) << (order.wrapping_sub(list.depth) % 16);
+        let class = class ^ usize::from(self.locate(window)?.0 .0);
+        let offset = self.layout.offset(class << (self.layout.rest_bits(0) % 16) | rest);
+        Some(window | offset >> (order % 16) << (order % 16))
+    }
+
+    /// The part of order `want` that has `class` in it, in a free block of order `order`.
+    #[inline]
+    fn part(&self, block: Pfn, order: usize, want: usize, class: Class) -> Option<Found> {
+        let mut frame = block;
+        if order > want {
+            let difference = usize::from(class.0 ^ self.locate(block)?.0 .0);
+            let offset = self.layout.offset(difference << (self.layout.rest_bits(0) % 16));
+            frame |= offset >> (want % 16) << (want % 16);
+        }
+        Some(Found { block, order, frame })
+    }
+
+    /// The smallest block in `orders` that has `class` in it, and there its part of order `want`.
+    #[inline]
+    pub fn find_class(
+        &self,
+        kind: Kind,
+        orders: Range<usize>,
+        want: usize,
+        class: Class,
+    ) -> Option<Found> {
+        for order in orders {
+            let list = self.lists.get(list_slot(kind, order))?;
+            let coset = class.coset(list.depth);
+            let block = match *list.cells.get(coset)? {
+                Cell { hot: NONE, others: 0 } => continue,
+                Cell { hot: NONE, .. } => self.other(list, order, coset, false)?,
+                Cell { hot, .. } => hot,
+            };
+            return self.part(block, order, want, class);
+        }
+        None
+    }
+
+    /// For each coset that has a free block of this order with an acceptable part of order `want`,
+    /// a class in that part.
+    fn candidates<'a>(
+        &'a self,
+        list: &'a List,
+        want: usize,
+        filter: Filter<'a>,
+    ) -> impl Iterator<Item = Class> + 'a {
+        let inner = self.layout.depth(want);
+        let words = list.occupied.words().iter().enumerate().filter(|(_, &word)| word != 0);
+        words
+            .flat_map(move |(i, word)| {
+                ones(word & filter.word(inner, list.depth, i)).map(move |bit| i * 64 + bit)
+            })
+            .take(CANDIDATES)
+            .filter_map(move |coset| filter.descend(inner, list.depth, coset))
+    }
+
+    /// The smallest block in `orders` that has an acceptable part of order `want`.
+    pub fn find_any(
+        &self,
+        kind: Kind,
+        mut orders: Range<usize>,
+        want: usize,
+        filter: Filter<'_>,
+    ) -> Option<Found> {
+        orders.find_map(|order| {
+            let list = self.lists.get(list_slot(kind, order))?;
+            let class = self.candidates(list, want, filter).next()?;
+            self.find_class(kind, order..order + 1, want, class)
+        })
+    }
+
+    /// A part of order `want` in the highest window that has one in a block in `orders`. It has
+    /// `class` in it if that is given, and is otherwise one that `filter` accepts.
+    pub fn find_highest(
+        &self,
+        kind: Kind,
+        orders: Range<usize>,
+        want: usize,
+        class: Option<Class>,
+        filter: Filter<'_>,
+    ) -> Option<Found> {
+        let highest = |list: &List, order: usize, class: Class| {
+            let coset = class.coset(list.depth);
+            let hot = Some(list.cells.get(coset)?.hot).filter(|&hot| hot != NONE);
+            self.part(hot.max(self.other(list, order, coset, true))?, order, want, class)
+        };
+        let per_order = orders.filter_map(|order| {
+            let list = self.lists.get(list_slot(kind, order))?;
+            let Some(class) = class else {
+                let all = self.candidates(list, want, filter);
+                return all.filter_map(|class| highest(list, order, class)).max_by_key(|f| f.frame);
+            };
+            highest(list, order, class)
+        });
+        per_order.max_by_key(|found| found.frame)
+    }
+
+    /// Compares the index with the free lists, which `blocks` walks for a kind and an order.
+    pub fn validate<I: Iterator<Item = Pfn>>(
+        &self,
+        blocks: impl Fn(Kind, usize) -> I,
+    ) -> Result<(), Mismatch> {
+        for kind in Kind::ALL {
+            let mut pages = 0;
+            for order in 0..=self.max_order {
+                let mut free = 0;
+                for pfn in blocks(kind, order) {
+                    if !self.contains(kind, order, pfn) {
+                        return Err(Mismatch::Missing(kind, order, pfn));
+                    }
+                    free += 1;
+                }
+                pages += free << order;
+                let list = &self.lists[list_slot(kind, order)];
+                let size = |cell: &Cell| cell.others + usize::from(cell.hot != NONE);
+                let next = |&bit: &usize| list.others.at_or_above(bit + 1);
+                let bits = core::iter::successors(list.others.at_or_above(0), next).count();
+                let mut cells = list.cells.iter().enumerate();
+                if list.cells.iter().map(size).sum::<usize>() != free
+                    || list.cells.iter().map(|cell| cell.others).sum::<usize>() != bits
+                    || cells.any(|(coset, cell)| list.occupied.get(coset) != (size(cell) > 0))
+                {
+                    return Err(Mismatch::Count(kind, order));
+                }
+            }
+            if pages != self.free_pages(kind) {
+                return Err(Mismatch::Pages(kind));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,217 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Numbers the (bin, colour) pairs so that those in any aligned block form one range.
+//!
+//! Flipping an address bit XORs a fixed *column* into a frame's bin and colour. The independent
+//! columns, lowest address bit first, are a basis, and a frame's [`Class`] is its coordinates in
+//! that basis. The bits inside an order-`k` block span the first [`Layout::depth`]`(k)` basis
+//! vectors, so the block holds exactly the classes that share `class >> depth`: its *coset*.
+
+use core::ops::Range;
+
+use crate::bitmap::{ones, Bitmap};
+use crate::map::Span;
+use crate::{AddressMap, Dimension, Geometry, OutOfMemory, Pair, Pfn, Table, MAX_FUNCTIONS};
+
+/// The most independent functions in both maps together.
+pub const MAX_CLASS_BITS: usize = 14;
+
+/// A label holds the bin, and above it the colour. [`Layout::solver`] keeps coordinates above both.
+const LABEL_BITS: usize = 2 * MAX_FUNCTIONS;
+
+/// Stands for one (bin, colour) pair that frames can have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Class(pub u16);
+
+impl Class {
+    #[inline]
+    pub(crate) fn coset(self, depth: usize) -> usize {
+        usize::from(self.0) >> (depth % 16)
+    }
+}
+
+/// Why two maps cannot be joined.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LayoutError {
+    /// They have this many independent functions, which is more than [`MAX_CLASS_BITS`].
+    TooManyFunctions(usize),
+    /// No memory for the tables.
+    OutOfMemory,
+}
+
+impl From<OutOfMemory> for LayoutError {
+    fn from(_: OutOfMemory) -> LayoutError {
+        LayoutError::OutOfMemory
+    }
+}
+
+/// A frame's position in its window, in the coordinates that the index sorts by.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Position {
+    /// What the position XORs into the window's class.
+    pub(crate) class: u16,
+    /// The position's bits that added nothing to the basis, packed.
+    pub(crate) rest: u16,
+}
+
+/// A bank map and a cache map, joined.
+pub struct Layout {
+    maps: Pair<AddressMap>,
+    geometry: Geometry,
+    solver: Span,
+    /// The label of each basis vector.
+    basis: Table<u32>,
+    depths: [u8; 16],
+    positions: Table<Position>,
+    /// Inverts `positions`: indexed by `class << rest_bits | rest`.
+    offsets: Table<u16>,
+}
+
+fn label(value: impl Fn(Dimension) -> usize) -> u64 {
+    (value(Dimension::Bin) | value(Dimension::Color) << MAX_FUNCTIONS) as u64
+}
+
+impl Layout {
+    /// Joins `maps`.
+    pub fn new(maps: Pair<AddressMap>, geometry: Geometry) -> Result<Layout, LayoutError> {
+        let (solver, depths) = (Span::new(), [0; 16]);
+        let (basis, positions, offsets) = (Table::new(), Table::new(), Table::new());
+        let mut layout = Layout { maps, geometry, solver, basis, depths, positions, offsets };
+        let in_step = maps[Dimension::Bin].offset() == maps[Dimension::Color].offset();
+        let mut steps: Table<Position> = Table::new();
+        for bit in 0..64 - geometry.page_shift {
+            let column = label(|d| maps[d].linear(1 << (bit + geometry.page_shift)));
+            if bit < geometry.max_order {
+                let rest = if layout.extend(column)? { 0 } else { 1 << (bit - layout.depth(bit)) };
+                steps.push(Position { class: layout.solve(column).0, rest })?;
+                layout.depths[bit + 1] = layout.basis.len() as u8;
+            } else if in_step {
+                layout.extend(column)?;
+            } else {
+                // Under different offsets, the two maps see unrelated window numbers.
+                layout.extend(column % (1 << MAX_FUNCTIONS))?;
+                layout.extend(column >> MAX_FUNCTIONS << MAX_FUNCTIONS)?;
+            }
+        }
+        if layout.basis.len() > MAX_CLASS_BITS {
+            return Err(LayoutError::TooManyFunctions(layout.basis.len()));
+        }
+        let add = |sum: Position, bit: usize| Position {
+            class: sum.class ^ steps[bit].class,
+            rest: sum.rest | steps[bit].rest,
+        };
+        let window = 1 << geometry.max_order;
+        layout.positions = Table::build(window, |i| ones(i as u64).fold(Position::default(), add))?;
+        layout.offsets = Table::build(window, |_| 0)?;
+        let rest_bits = layout.rest_bits(0);
+        for (offset, position) in layout.positions.iter().enumerate() {
+            let key = usize::from(position.class) << rest_bits | usize::from(position.rest);
+            layout.offsets[key] = offset as u16;
+        }
+        Ok(layout)
+    }
+
+    /// Adds `column` to the basis if it is independent, and tells whether it was.
+    fn extend(&mut self, column: u64) -> Result<bool, OutOfMemory> {
+        let independent = (self.solver.reduce(column).trailing_zeros() as usize) < LABEL_BITS;
+        if independent {
+            self.solver.insert(column | 1 << (LABEL_BITS + self.basis.len()));
+            self.basis.push(column as u32)?;
+        }
+        Ok(independent)
+    }
+
+    fn solve(&self, label: u64) -> Class {
+        Class((self.solver.reduce(label) >> LABEL_BITS) as u16)
+    }
+
+    /// The two maps.
+    pub fn maps(&self) -> &Pair<AddressMap> {
+        &self.maps
+    }
+
+    /// The geometry that the layout was made for.
+    #[inline]
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    /// The number of classes.
+    pub fn class_count(&self) -> usize {
+        1 << self.basis.len()
+    }
+
+    /// A frame's bin and colour.
+    pub fn values_of(&self, pfn: Pfn) -> Pair<usize> {
+        Pair::build(|d| self.maps[d].of((pfn as u64).wrapping_shl(self.geometry.page_shift as u32)))
+    }
+
+    /// A frame's class.
+    pub fn class_of(&self, pfn: Pfn) -> Class {
+        let values = self.values_of(pfn);
+        self.solve(label(|d| values[d]))
+    }
+
+    /// A class's bin and colour.
+    pub fn values(&self, class: Class) -> Pair<usize> {
+        let vectors = ones(class.0.into()).filter_map(|bit| self.basis.get(bit));
+        let label = vectors.fold(0, |sum, vector| sum ^ vector) as usize;
+        Pair([label % (1 << MAX_FUNCTIONS), label >> MAX_FUNCTIONS])
+    }
+
+    /// A block of this order holds `1 << depth` classes.
+    #[inline]
+    pub fn depth(&self, order: usize) -> usize {
+        self.depths[order % 16].into()
+    }
+
+    /// A window has `1 << rest_bits` blocks of this order in each of its cosets.
+    pub(crate) fn rest_bits(&self, order: usize) -> usize {
+        let spare = |order: usize| order.saturating_sub(self.depth(order));
+        spare(self.geometry.max_order).saturating_sub(spare(order))
+    }
+
+    /// The position of a frame in its window.
+    #[inline]
+    pub(crate) fn position(&self, pfn: Pfn) -> Position {
+        let offset = pfn & self.positions.len().wrapping_sub(1);
+        self.positions.get(offset).copied().unwrap_or_default()
+    }
+
+    /// The offset in a window of the position `class << rest_bits(0) | rest`, where the bits of
+    /// `class` that no window spans are ignored.
+    #[inline]
+    pub(crate) fn offset(&self, key: usize) -> usize {
+        self.offsets.get(key & self.offsets.len().wrapping_sub(1)).copied().unwrap_or(0).into()
+    }
+
+    /// The first frame of each window that `frames` reaches into.
+    pub fn windows(&self, frames: Range<Pfn>) -> impl Iterator<Item = Pfn> {
+        let size = 1 << self.geometry.max_order;
+        let start = if frames.is_empty() { frames.end } else { frames.start & !(size - 1) };
+        (start..frames.end).step_by(size)
+    }
+}
+
+/// The classes that the machine has memory in.
+pub struct Census {
+    depth: usize,
+    cosets: Bitmap,
+}
+
+impl Census {
+    /// Counts the windows that start at `windows`.
+    pub fn new(layout: &Layout, windows: impl Iterator<Item = Pfn>) -> Result<Census, OutOfMemory> {
+        let depth = layout.depth(layout.geometry.max_order);
+        let mut cosets = Bitmap::new(layout.class_count() >> depth)?;
+        for window in windows {
+            cosets.put(layout.class_of(window).coset(depth), true);
+        }
+        Ok(Census { depth, cosets })
+    }
+
+    /// The classes that have memory, lowest first.
+    pub fn classes(&self) -> impl Iterator<Item = Class> + '_ {
+        let members = |coset: usize| coset << self.depth..(coset + 1) << self.depth;
+        self.cosets.iter().flat_map(members).map(|class| Class(class as u16))
+    }
+}
