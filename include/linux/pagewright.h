@@ -1,0 +1,177 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * What Linux's own files call. Each hook is behind one static key, which stays off until a cgroup
+ * or a mapping asks for placement, and is empty without CONFIG_PAGEWRIGHT.
+ */
+#ifndef _LINUX_PAGEWRIGHT_H
+#define _LINUX_PAGEWRIGHT_H
+
+#include <linux/jump_label.h>
+#include <linux/migrate.h>
+#include <linux/mm.h>
+#include <linux/sched.h>
+
+#ifdef CONFIG_PAGEWRIGHT
+
+DECLARE_STATIC_KEY_FALSE(pagewright_key);
+
+#define pagewright_active()	static_branch_unlikely(&pagewright_key)
+#define pagewright_picks(ac)	(pagewright_active() && (ac)->picker)
+
+/* The members of struct pagewright_scope that each kind fills in. */
+enum pagewright_scope_kind {
+	PAGEWRIGHT_SCOPE_VMA,		/* mm, index, restricted */
+	PAGEWRIGHT_SCOPE_SWAP_PTE,	/* the same, and entry */
+	PAGEWRIGHT_SCOPE_SWAP_SLOT,	/* entry */
+	PAGEWRIGHT_SCOPE_MM,		/* mm */
+	PAGEWRIGHT_SCOPE_GROUP,		/* id */
+	PAGEWRIGHT_SCOPE_PAGE_CACHE,
+	PAGEWRIGHT_SCOPE_MOVE,		/* pfn, index, reason, refused */
+	PAGEWRIGHT_SCOPE_BATCH,		/* id, spread */
+	PAGEWRIGHT_SCOPE_EXEMPT,
+};
+
+/* What the current task is allocating for. Scopes live on its stack, and nest. */
+struct pagewright_scope {
+	struct pagewright_scope *outer;
+	u8 kind;
+	bool entered;
+	bool memalloc;			/* PF_MEMALLOC was set on entry */
+	bool restricted;
+	bool spread;
+	bool refused;			/* set if placement leaves the page no target */
+	u16 id;
+	enum migrate_reason reason;
+	struct mm_struct *mm;
+	pgoff_t index;
+	unsigned long pfn;
+	swp_entry_t entry;
+};
+
+static inline void pagewright_enter(struct pagewright_scope *scope,
+				    enum pagewright_scope_kind kind)
+{
+	scope->outer = current->pagewright_scope;
+	scope->kind = kind;
+	scope->entered = true;
+	scope->memalloc = current->flags & PF_MEMALLOC;
+	current->pagewright_scope = scope;
+}
+
+static inline void pagewright_leave(struct pagewright_scope *scope)
+{
+	if (unlikely(scope->entered))
+		current->pagewright_scope = scope->outer;
+}
+
+static inline void pagewright_name_page(struct pagewright_scope *scope,
+					struct vm_area_struct *vma, unsigned long address)
+{
+	scope->mm = vma->vm_mm;
+	scope->index = vma->vm_pgoff + ((address - vma->vm_start) >> PAGE_SHIFT);
+	scope->restricted = vma->vm_flags & VM_COLOR_RESTRICT;
+}
+
+/* Enters a scope that lasts to the end of the block. FILL sets the members of its kind. */
+#define PAGEWRIGHT_SCOPE(kind, fill...)						\
+	struct pagewright_scope __scope __uninitialized __cleanup(pagewright_leave); \
+	do {									\
+		__scope.entered = false;					\
+		if (pagewright_active()) {					\
+			fill;							\
+			pagewright_enter(&__scope, PAGEWRIGHT_SCOPE_##kind);	\
+		}								\
+	} while (0)
+
+/* Implemented in Rust: see rust/sys/hooks.rs. */
+void pagewright_hook_block_added(unsigned int zone, unsigned long pfn, unsigned int order, int mt);
+void pagewright_hook_block_removed(unsigned int zone, unsigned long pfn, unsigned int order, int mt);
+int pagewright_hook_merge_class(unsigned long pfn);
+
+bool __pagewright_constrains_current(void);
+bool __pagewright_may_collapse(struct folio *folio, struct mm_struct *mm);
+struct folio *__pagewright_new_folio(new_folio_t get, struct folio *src, unsigned long private,
+				     enum migrate_reason reason);
+bool __pagewright_compaction_target(struct folio *src, int goal, struct page **target);
+void __pagewright_swap_cache_add(struct folio *folio, swp_entry_t entry);
+int pagewright_swap_resize(int type, unsigned long slots);
+
+static inline unsigned int pagewright_zone_id(const struct page *page)
+{
+	return page_to_nid(page) << ZONES_SHIFT | page_zonenum(page);
+}
+
+static __always_inline void pagewright_block_added(struct page *page, unsigned int order, int mt)
+{
+	if (pagewright_active())
+		pagewright_hook_block_added(pagewright_zone_id(page), page_to_pfn(page), order, mt);
+}
+
+static __always_inline void pagewright_block_removed(struct page *page, unsigned int order, int mt)
+{
+	if (pagewright_active())
+		pagewright_hook_block_removed(pagewright_zone_id(page), page_to_pfn(page), order, mt);
+}
+
+#define pagewright_constrains_current() \
+	(pagewright_active() && __pagewright_constrains_current())
+
+#define pagewright_may_collapse(folio, mm) \
+	(!pagewright_active() || __pagewright_may_collapse(folio, mm))
+
+/* get(), but ERR_PTR(-EBUSY) if placement leaves this one page no target. */
+#define pagewright_new_folio(get, src, private, reason) \
+	(pagewright_active() ? __pagewright_new_folio(get, src, private, reason) : get(src, private))
+
+/* True if placement decides. *target is then a page off the free lists, or NULL. */
+#define pagewright_compaction_target(src, goal, target) \
+	(pagewright_active() && __pagewright_compaction_target(src, goal, target))
+
+static inline void pagewright_swap_cache_add(struct folio *folio, swp_entry_t entry)
+{
+	if (pagewright_active())
+		__pagewright_swap_cache_add(folio, entry);
+}
+
+/* memcmp_pages(), except that pages with different placements are never equal. */
+static inline int pagewright_compare_pages(struct page *a, struct page *b)
+{
+	int order = 0;
+
+	if (pagewright_active())
+		order = pagewright_hook_merge_class(page_to_pfn(a)) -
+			pagewright_hook_merge_class(page_to_pfn(b));
+	return order ?: memcmp_pages(a, b);
+}
+
+#else /* !CONFIG_PAGEWRIGHT */
+
+#define pagewright_active()				false
+#define pagewright_picks(ac)				false
+#define PAGEWRIGHT_SCOPE(kind, fill...)			do { } while (0)
+#define pagewright_block_added(page, order, mt)		do { } while (0)
+#define pagewright_block_removed(page, order, mt)	do { } while (0)
+#define pagewright_constrains_current()			false
+#define pagewright_may_collapse(folio, mm)		true
+#define pagewright_new_folio(get, src, private, reason)	get(src, private)
+#define pagewright_compaction_target(src, goal, target)	false
+#define pagewright_swap_cache_add(folio, entry)		do { } while (0)
+#define pagewright_compare_pages(a, b)			memcmp_pages(a, b)
+
+static inline int pagewright_swap_resize(int type, unsigned long slots)
+{
+	return 0;
+}
+
+#endif /* CONFIG_PAGEWRIGHT */
+
+#define PAGEWRIGHT_FOR_VMA(vma, address) \
+	PAGEWRIGHT_SCOPE(VMA, pagewright_name_page(&__scope, vma, address))
+#define PAGEWRIGHT_FOR_SWAP_PTE(vma, address, swap) \
+	PAGEWRIGHT_SCOPE(SWAP_PTE, pagewright_name_page(&__scope, vma, address), __scope.entry = swap)
+#define PAGEWRIGHT_FOR_SWAP_SLOT(swap)	PAGEWRIGHT_SCOPE(SWAP_SLOT, __scope.entry = swap)
+#define PAGEWRIGHT_FOR_MM(process)	PAGEWRIGHT_SCOPE(MM, __scope.mm = process)
+#define PAGEWRIGHT_FOR_PAGE_CACHE()	PAGEWRIGHT_SCOPE(PAGE_CACHE)
+#define PAGEWRIGHT_EXEMPT()		PAGEWRIGHT_SCOPE(EXEMPT)
+
+#endif /* _LINUX_PAGEWRIGHT_H */

@@ -1,0 +1,67 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* Part of mm/vmscan.c: reclaims chosen folios on behalf of an allocation. */
+#ifdef CONFIG_PAGEWRIGHT
+
+#include "allocator.h"
+
+/* Empties @folios, which are all on @pgdat. */
+static unsigned long reclaim_chosen(struct list_head *folios, struct pglist_data *pgdat, gfp_t gfp,
+				    bool ignore_references)
+{
+	struct scan_control sc = {
+		.gfp_mask = gfp,
+		.priority = DEF_PRIORITY,
+		.may_writepage = 1,
+		.may_unmap = 1,
+		.may_swap = 1,
+		.no_demotion = 1,
+	};
+	struct folio *folio, *next;
+	struct reclaim_stat stat;
+	unsigned long freed = shrink_folio_list(folios, pgdat, &sc, &stat, ignore_references);
+
+	/* A folio on its way to swap is freed by a second look, once it has arrived. */
+	list_for_each_entry_safe(folio, next, folios, lru) {
+		if (folio_test_swapcache(folio) && !folio_mapped(folio) &&
+		    !folio_test_active(folio) && may_enter_fs(folio, gfp)) {
+			folio_wait_writeback(folio);
+			continue;
+		}
+		list_del(&folio->lru);
+		folio_putback_lru(folio);
+	}
+	freed += shrink_folio_list(folios, pgdat, &sc, &stat, ignore_references);
+	list_for_each_entry_safe(folio, next, folios, lru) {
+		list_del(&folio->lru);
+		folio_putback_lru(folio);
+	}
+	return freed;
+}
+
+/* Empties a list that isolate_folio_to_list() filled, and returns the number of pages freed. */
+unsigned long pagewright_reclaim(struct list_head *folios, gfp_t gfp, bool ignore_references)
+{
+	unsigned int flags = memalloc_noreclaim_save();
+	unsigned long stall, freed = 0;
+
+	psi_memstall_enter(&stall);
+	while (!list_empty(folios)) {
+		struct pglist_data *pgdat = folio_pgdat(lru_to_folio(folios));
+		struct folio *folio, *next;
+		LIST_HEAD(same_node);
+
+		list_for_each_entry_safe(folio, next, folios, lru) {
+			if (folio_pgdat(folio) != pgdat)
+				continue;
+			node_stat_sub_folio(folio, NR_ISOLATED_ANON + folio_is_file_lru(folio));
+			folio_clear_active(folio);
+			list_move(&folio->lru, &same_node);
+		}
+		freed += reclaim_chosen(&same_node, pgdat, gfp, ignore_references);
+	}
+	psi_memstall_leave(&stall);
+	memalloc_noreclaim_restore(flags);
+	return freed;
+}
+
+#endif

@@ -1,0 +1,284 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Files in cgroupfs, sysfs and debugfs, and the record of why the last write was refused.
+
+use core::fmt;
+
+use kernel::error::to_result;
+use kernel::ffi::{c_int, c_uint, c_void};
+use kernel::prelude::*;
+use pagewright_core::text::Line;
+use pagewright_core::OutOfMemory;
+
+use crate::c;
+use crate::cgroup::Path;
+use crate::rcu::{self, Prepared, Rcu};
+
+/// An errno, with a sentence that names the cause.
+pub struct Refusal {
+    error: Error,
+    cause: Option<KBox<Line>>,
+}
+
+impl Refusal {
+    /// Use [`refuse!`](crate::refuse).
+    pub fn new(error: Error, cause: fmt::Arguments<'_>) -> Refusal {
+        Refusal { error, cause: KBox::new(Line::new(cause), GFP_KERNEL).ok() }
+    }
+
+    /// The errno.
+    pub fn error(&self) -> Error {
+        self.error
+    }
+
+    /// Makes this the last error, as met by `what`.
+    pub fn record(&self, what: fmt::Arguments<'_>) {
+        LAST_ERROR.publish(Prepared::new(Line::new(format_args!("{what}: {self}"))).ok());
+    }
+}
+
+/// Makes a [`Refusal`] from an errno and a format string.
+#[macro_export]
+macro_rules! refuse {
+    ($error:expr, $($cause:tt)+) => {
+        $crate::files::Refusal::new($error, format_args!($($cause)+))
+    };
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.cause {
+            Some(cause) => cause.fmt(f),
+            None if self.error == ENOMEM => f.write_str("the kernel is out of memory"),
+            None if self.error == EINTR => f.write_str("the writer was killed"),
+            None => write!(f, "{:?}", self.error),
+        }
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Refusal {
+        Refusal { error, cause: None }
+    }
+}
+
+impl From<OutOfMemory> for Refusal {
+    fn from(_: OutOfMemory) -> Refusal {
+        ENOMEM.into()
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Error {
+        refusal.error
+    }
+}
+
+static LAST_ERROR: Rcu<Line> = Rcu::new();
+
+/// Prints the last error, if there has been one.
+pub fn show_last_error(_: usize, out: &mut dyn fmt::Write) -> Result {
+    Ok(rcu::read(|rcu| LAST_ERROR.get(rcu).map_or(Ok(()), |line| writeln!(out, "{line}")))?)
+}
+
+/// One write to a file.
+pub struct Write<'a> {
+    /// The id of the file's group: the root's, outside cgroupfs.
+    pub group: usize,
+    /// Whether the file was opened with `CAP_SYS_ADMIN` in the initial user namespace.
+    pub privileged: bool,
+    /// What was written.
+    pub text: &'a [u8],
+}
+
+/// Prints a file for the group with this id. Printing does not sleep.
+pub type Show = fn(usize, &mut dyn fmt::Write) -> Result;
+/// Takes a write.
+pub type Store = fn(&Write<'_>) -> Result<(), Refusal>;
+
+/// Where a file appears.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Place {
+    /// In every cgroup, as `palloc.NAME`.
+    Groups,
+    /// In every cgroup but the root.
+    ChildGroups,
+    /// In every cgroup, as the one file that [`crate::cgroup::notify`] is about.
+    GroupEvents,
+    /// In `/sys/kernel/mm/palloc`.
+    Sysfs,
+    /// In `/sys/kernel/debug/palloc`.
+    Debugfs,
+}
+
+/// A file.
+pub struct File {
+    place: Place,
+    name: &'static core::ffi::CStr,
+    show: Option<Show>,
+    store: Option<Store>,
+    /// If set, prints a text that brings back the present state.
+    snapshot: Option<Show>,
+}
+
+impl File {
+    /// A file that can be neither read nor written yet.
+    pub const fn new(place: Place, name: &'static core::ffi::CStr) -> File {
+        File { place, name, show: None, store: None, snapshot: None }
+    }
+
+    /// Makes it readable.
+    pub const fn show(self, show: Show) -> File {
+        File { show: Some(show), ..self }
+    }
+
+    /// Makes it writable.
+    pub const fn store(self, store: Store) -> File {
+        File { store: Some(store), ..self }
+    }
+
+    /// Joins the writes through one descriptor into one text, since shells write a line at a time.
+    /// If a later part is refused, what `snapshot` printed before the first is stored again.
+    /// This is for sysfs and debugfs.
+    pub const fn in_parts(self, snapshot: Show) -> File {
+        File { snapshot: Some(snapshot), ..self }
+    }
+
+    /// Adds `files` for good. Call it from an initcall.
+    pub fn register(files: &'static [File]) -> Result {
+        files.iter().try_for_each(|file| {
+            let (add, flags): (unsafe extern "C" fn(_, _, _) -> c_int, c_uint) = match file.place {
+                Place::Groups => (c::pagewright_add_cgroup_file, 0),
+                Place::ChildGroups => {
+                    (c::pagewright_add_cgroup_file, c::PAGEWRIGHT_FILE_NOT_ON_ROOT)
+                }
+                Place::GroupEvents => (c::pagewright_add_cgroup_file, c::PAGEWRIGHT_FILE_EVENTS),
+                Place::Sysfs => (c::pagewright_add_sysfs_file, 0),
+                Place::Debugfs => (c::pagewright_add_debugfs_file, 0),
+            };
+            let flags = flags
+                | file.show.map_or(0, |_| c::PAGEWRIGHT_FILE_READ)
+                | file.store.map_or(0, |_| c::PAGEWRIGHT_FILE_WRITE);
+            // SAFETY: the name and the file are static, as the hooks below require.
+            to_result(unsafe {
+                add(file.name.as_ptr().cast(), flags, core::ptr::from_ref(file).cast())
+            })
+        })
+    }
+
+    fn apply(&self, write: &Write<'_>) -> Result<(), Refusal> {
+        self.store.ok_or_else(|| refuse!(EACCES, "the file is read-only"))?(write)
+    }
+
+    fn record(&self, group: usize, refusal: Refusal) -> Error {
+        let name = self.name.to_bytes().escape_ascii();
+        match self.place {
+            Place::Sysfs | Place::Debugfs => refusal.record(format_args!("{name}")),
+            _ => refusal.record(format_args!("palloc.{name} of {}", Path(group))),
+        }
+        refusal.error
+    }
+}
+
+struct Buffer(KVVec<u8>);
+
+impl fmt::Write for Buffer {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.0.extend_from_slice(text.as_bytes(), GFP_KERNEL).map_err(|_| fmt::Error)
+    }
+}
+
+/// What has been written through one descriptor of a file that is written [`File::in_parts`].
+struct Draft {
+    text: KVVec<u8>,
+    snapshot: Buffer,
+    /// Once a part is refused, so is the rest, which would otherwise pass for a whole text.
+    refused: Option<Error>,
+}
+
+impl Draft {
+    fn add(&mut self, file: &File, snapshot: Show, part: &Write<'_>, first: bool) -> Result {
+        self.refused.map_or(Ok(()), Err)?;
+        if first {
+            (self.text, self.snapshot) = (KVVec::new(), Buffer(KVVec::new()));
+            snapshot(part.group, &mut self.snapshot)?;
+        }
+        self.text.extend_from_slice(part.text, GFP_KERNEL)?;
+        file.apply(&Write { text: &self.text, ..*part }).map_err(|refusal| {
+            if !first {
+                // This fails only if a group has meanwhile come to rely on the partial text.
+                let _ = file.apply(&Write { text: &self.snapshot.0, ..*part });
+            }
+            *self.refused.insert(file.record(part.group, refusal))
+        })
+    }
+}
+
+struct Seq(*mut c::seq_file);
+
+impl fmt::Write for Seq {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        // SAFETY: a `Seq` lives only while its file is being shown. On overflow Linux starts again.
+        unsafe { c::pagewright_file_print(self.0, text.as_ptr(), text.len()) };
+        Ok(())
+    }
+}
+
+pub(crate) fn errno(result: Result) -> c_int {
+    result.map_or_else(Error::to_errno, |()| 0)
+}
+
+/// # Safety
+///
+/// `file` was registered, and `seq` is being shown.
+#[no_mangle]
+unsafe extern "C" fn pagewright_hook_file_show(
+    file: *const c_void,
+    group: c_uint,
+    seq: *mut c::seq_file,
+) -> c_int {
+    // SAFETY: by this function's requirements.
+    let file = unsafe { &*file.cast::<File>() };
+    errno(file.show.map_or(Err(EACCES), |show| show(group as usize, &mut Seq(seq))))
+}
+
+/// # Safety
+///
+/// `file` was registered, and `text` has `len` bytes. `draft` is null, or the caller's exclusive
+/// place for a pointer that starts as null and is set only here.
+#[no_mangle]
+unsafe extern "C" fn pagewright_hook_file_store(
+    file: *const c_void,
+    group: c_uint,
+    privileged: bool,
+    text: *const u8,
+    len: usize,
+    offset: c::loff_t,
+    draft: *mut *mut c_void,
+) -> c_int {
+    // SAFETY: by this function's requirements.
+    let (file, text, place) =
+        unsafe { (&*file.cast::<File>(), core::slice::from_raw_parts(text, len), draft.as_mut()) };
+    let write = Write { group: group as usize, privileged, text };
+    let Some((snapshot, place)) = file.snapshot.zip(place) else {
+        return errno(file.apply(&write).map_err(|refusal| file.record(write.group, refusal)));
+    };
+    let first = offset == 0 || place.is_null();
+    if place.is_null() {
+        let blank = Draft { text: KVVec::new(), snapshot: Buffer(KVVec::new()), refused: None };
+        let Ok(blank) = KBox::new(blank, GFP_KERNEL) else { return ENOMEM.to_errno() };
+        *place = KBox::into_raw(blank).cast();
+    }
+    // SAFETY: the place holds a boxed draft, and is the caller's alone.
+    errno(unsafe { &mut *place.cast::<Draft>() }.add(file, snapshot, &write, first))
+}
+
+/// # Safety
+///
+/// `draft` is null or was set by the function above, and is not used again.
+#[no_mangle]
+unsafe extern "C" fn pagewright_hook_file_release(draft: *mut c_void) {
+    if !draft.is_null() {
+        // SAFETY: by this function's requirements.
+        drop(unsafe { KBox::from_raw(draft.cast::<Draft>()) });
+    }
+}

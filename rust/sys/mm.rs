@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Address spaces.
+
+use core::marker::PhantomData;
+use core::ops::Range;
+
+use kernel::error::to_result;
+use kernel::ffi::c_void;
+use kernel::prelude::*;
+
+use crate::folio::Batch;
+use crate::{c, erase, unerase};
+
+/// Pages of one folio that are mapped one after another.
+pub type Mapped = c::pagewright_mapped;
+
+/// An address space.
+///
+/// # Invariants
+///
+/// The `mm_struct` is valid for `'a`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Mm<'a>(*mut c::mm_struct, PhantomData<&'a ()>);
+
+impl Mm<'_> {
+    /// # Safety
+    ///
+    /// As the invariant says.
+    #[inline]
+    pub(crate) unsafe fn new(mm: *mut c::mm_struct) -> Self {
+        Mm(mm, PhantomData)
+    }
+
+    /// The id of the group of the task that answers for it, unless that task is gone.
+    pub fn group(self) -> Option<usize> {
+        // SAFETY: by the invariant.
+        Some(unsafe { c::pagewright_mm_group(self.0) } as usize).filter(|&id| id != 0)
+    }
+}
+
+/// An address space whose page tables can be walked.
+///
+/// # Invariants
+///
+/// `mm_users` is held for `'a`, and the current task does not hold the mmap lock.
+#[derive(Clone, Copy)]
+pub struct LiveMm<'a>(Mm<'a>);
+
+impl LiveMm<'_> {
+    /// # Safety
+    ///
+    /// As the invariant says.
+    pub(crate) unsafe fn new(mm: *mut c::mm_struct) -> Self {
+        LiveMm(Mm(mm, PhantomData))
+    }
+
+    /// See [`Mm::group`].
+    pub fn group(self) -> Option<usize> {
+        self.0.group()
+    }
+
+    /// Shows `visit` the pages that are mapped in `addresses`, and adds to `batch` those for which
+    /// it returns true. It runs under a page table lock. The walk fails if the task is killed.
+    pub fn walk<F: FnMut(&Mapped) -> bool>(
+        self,
+        addresses: Range<usize>,
+        batch: &mut Batch<'_>,
+        mut visit: F,
+    ) -> Result {
+        /// # Safety
+        ///
+        /// `closure` is the erased `visit`, and `pages` is valid.
+        unsafe extern "C" fn show<F: FnMut(&Mapped) -> bool>(
+            closure: *mut c_void,
+            pages: *const Mapped,
+        ) -> bool {
+            // SAFETY: by this function's requirements.
+            unsafe { unerase::<F>(closure)(&*pages) }
+        }
+        let (Range { start, end }, closure) = (addresses, erase(&mut visit));
+        // SAFETY: by the invariants of both types. The shim keeps nothing after the call.
+        to_result(unsafe {
+            c::pagewright_walk_mm(self.0 .0, start, end, Some(show::<F>), closure, batch.0)
+        })
+    }
+}

@@ -1,0 +1,325 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! A call of the page allocator, and the ways in which it can be served.
+
+use core::marker::PhantomData;
+use core::mem::ManuallyDrop;
+use core::ptr::NonNull;
+
+use kernel::ffi::{c_uint, c_void};
+use pagewright_core::pick::Choice;
+use pagewright_core::text::Line;
+use pagewright_core::{Kind, Pfn};
+
+use crate::mm::Mm;
+use crate::scope::Scope;
+use crate::zone::{kind_of, Zone, ZoneLock};
+use crate::{c, erase, unerase};
+
+/// Allocation flags.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Gfp(pub(crate) c::gfp_t);
+
+impl Gfp {
+    /// An ordinary kernel allocation.
+    pub const KERNEL: Gfp = Gfp(c::PAGEWRIGHT_GFP_KERNEL);
+    /// An ordinary user page.
+    pub const USER: Gfp = Gfp(c::PAGEWRIGHT_GFP_USER);
+    /// A large user folio, if one is at hand.
+    pub const HUGE: Gfp = Gfp(c::PAGEWRIGHT_GFP_HUGE);
+    /// The page can be migrated.
+    pub const MOVABLE: Gfp = Gfp(c::PAGEWRIGHT_GFP_MOVABLE);
+    /// The caller may sleep and reclaim.
+    pub const BLOCK: Gfp = Gfp(c::PAGEWRIGHT_GFP_BLOCK);
+    /// Reclaim may start I/O.
+    pub const IO: Gfp = Gfp(c::PAGEWRIGHT_GFP_IO);
+    /// Reclaim may call into file systems.
+    pub const FS: Gfp = Gfp(c::PAGEWRIGHT_GFP_FS);
+    /// The caller prefers failure to a long wait.
+    pub const NORETRY: Gfp = Gfp(c::PAGEWRIGHT_GFP_NORETRY);
+    /// The caller prefers failure to the OOM killer.
+    pub const MAYFAIL: Gfp = Gfp(c::PAGEWRIGHT_GFP_MAYFAIL);
+    /// The caller cannot handle failure.
+    pub const NOFAIL: Gfp = Gfp(c::PAGEWRIGHT_GFP_NOFAIL);
+    /// The caller expects failure.
+    pub const NOWARN: Gfp = Gfp(c::PAGEWRIGHT_GFP_NOWARN);
+    /// Only the given node will do.
+    pub const THISNODE: Gfp = Gfp(c::PAGEWRIGHT_GFP_THISNODE);
+
+    /// Whether all of `flags` are set.
+    #[inline]
+    pub fn has(self, flags: Gfp) -> bool {
+        self.0 & flags.0 == flags.0
+    }
+}
+
+/// Newly allocated pages, which are freed unless they are handed on.
+///
+/// # Invariants
+///
+/// This value owns an allocation of this order.
+pub struct Pages {
+    page: NonNull<c::page>,
+    order: c_uint,
+}
+
+impl Pages {
+    /// # Safety
+    ///
+    /// `page` is null, or an allocation of this order that the caller owns.
+    #[inline]
+    unsafe fn new(page: *mut c::page, order: c_uint) -> Option<Pages> {
+        NonNull::new(page).map(|page| Pages { page, order })
+    }
+
+    /// Calls the page allocator.
+    pub fn allocate(gfp: Gfp, order: usize) -> Option<Pages> {
+        // SAFETY: the allocator checks the order, and gives its result to the caller.
+        unsafe { Pages::new(c::pagewright_alloc(gfp.0, order as c_uint), order as c_uint) }
+    }
+
+    /// The first frame.
+    #[inline]
+    pub fn pfn(&self) -> Pfn {
+        // SAFETY: the page is valid, by the invariant.
+        unsafe { c::pagewright_page_pfn(self.page.as_ptr()) }
+    }
+
+    #[inline]
+    pub(crate) fn into_raw(self) -> *mut c::page {
+        ManuallyDrop::new(self).page.as_ptr()
+    }
+}
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        // SAFETY: by the invariant.
+        unsafe { c::pagewright_free(self.page.as_ptr(), self.order) }
+    }
+}
+
+/// What a picker may take from the zone that is locked.
+#[derive(Clone, Copy)]
+pub struct Offer {
+    /// The request's order.
+    pub order: usize,
+    /// The order of a pageblock.
+    pub pageblock_order: usize,
+    /// The request's migratetype.
+    pub kind: Kind,
+    /// Whether Linux would mix a pageblock now, rather than try the next zone first.
+    pub may_fragment: bool,
+    /// The pages that the zone manages.
+    pub managed: usize,
+    /// Its free pages.
+    pub free: usize,
+    /// Those of them in CMA areas, or 0 if the request may not use these.
+    pub free_cma: usize,
+}
+
+/// Chooses frames under a zone's lock. The shims check the choice.
+pub trait Picker: FnMut(&ZoneLock<'_>, &Offer) -> Option<Choice> {}
+
+impl<F: FnMut(&ZoneLock<'_>, &Offer) -> Option<Choice>> Picker for F {}
+
+/// A picker for C, which must not use it once the borrow has ended.
+#[inline(always)]
+pub(crate) fn lend<P: Picker>(picker: &mut P) -> c::pagewright_picker {
+    /// # Safety
+    ///
+    /// `closure` is the lent picker, the other pointers are valid, and the offered zone is locked.
+    unsafe extern "C" fn pick<P: Picker>(
+        closure: *mut c_void,
+        offer: *const c::pagewright_offer,
+        choice: *mut c::pagewright_choice,
+    ) -> bool {
+        // SAFETY: by this function's requirements. C holds no proof of the lock.
+        let (picker, offer, lock) =
+            unsafe { (unerase::<P>(closure), &*offer, ZoneLock::new((*offer).zone as usize)) };
+        let Some(kind) = kind_of(offer.migratetype) else { return false };
+        let offer = Offer {
+            order: offer.order as usize,
+            pageblock_order: offer.block_order as usize,
+            kind,
+            may_fragment: offer.may_fragment,
+            managed: offer.managed,
+            free: offer.free,
+            free_cma: offer.free_cma,
+        };
+        let Some(Choice { found, claim }) = picker(&lock, &offer) else { return false };
+        let (block, frame, order) = (found.block, found.frame, found.order as c_uint);
+        // SAFETY: by this function's requirements.
+        unsafe { choice.write(c::pagewright_choice { block, frame, order, claim }) };
+        true
+    }
+    c::pagewright_picker { pick: Some(pick::<P>), closure: erase(picker) }
+}
+
+/// How far a pick may run a zone down.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Watermark {
+    /// As far as Linux's first attempt does.
+    Low,
+    /// To half the min watermark. Use it only when Linux has just granted the same request.
+    Reserve,
+}
+
+/// What the OOM killer did.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kill {
+    /// It killed a process.
+    Killed,
+    /// An earlier victim has yet to free its memory.
+    Dying,
+    /// No eligible process can be killed.
+    Nobody,
+}
+
+/// Linux's `oom_lock`, held.
+pub struct OomLock(PhantomData<*const ()>);
+
+impl OomLock {
+    /// Takes the lock if it is free.
+    pub fn try_take() -> Option<OomLock> {
+        // SAFETY: the shim has no requirements.
+        unsafe { c::pagewright_oom_trylock() }.then(|| OomLock(PhantomData))
+    }
+}
+
+impl Drop for OomLock {
+    fn drop(&mut self) {
+        // SAFETY: this task took the lock in `try_take`.
+        unsafe { c::pagewright_oom_unlock() }
+    }
+}
+
+/// See the module's description.
+///
+/// # Invariants
+///
+/// The pointer is to the request that the current context is making, and is valid for `'a`.
+pub struct Request<'a>(*mut c::pagewright_request, PhantomData<&'a ()>);
+
+impl<'a> Request<'a> {
+    /// # Safety
+    ///
+    /// As the invariant says.
+    #[inline]
+    pub(crate) unsafe fn new(request: *mut c::pagewright_request) -> Self {
+        Request(request, PhantomData)
+    }
+
+    #[inline]
+    fn facts(&self) -> &c::pagewright_request {
+        // SAFETY: by the invariant. The shims do not write to the request itself.
+        unsafe { &*self.0 }
+    }
+
+    /// The flags.
+    #[inline]
+    pub fn gfp(&self) -> Gfp {
+        Gfp(self.facts().gfp)
+    }
+
+    /// The order.
+    #[inline]
+    pub fn order(&self) -> usize {
+        self.facts().order as usize
+    }
+
+    /// Whether a task is asking, and not an interrupt.
+    #[inline]
+    pub fn in_task(&self) -> bool {
+        self.facts().in_task
+    }
+
+    /// Whether the task is reclaiming or compacting.
+    #[inline]
+    pub fn in_reclaim(&self) -> bool {
+        self.facts().task_flags & c::PF_MEMALLOC != 0
+    }
+
+    /// The id of the task's group.
+    #[inline]
+    pub fn task_group(&self) -> usize {
+        self.facts().group as usize
+    }
+
+    /// Whether the task is a kernel thread, whose address space is at most borrowed.
+    #[inline]
+    pub fn by_kernel_thread(&self) -> bool {
+        self.facts().task_flags & c::PF_KTHREAD != 0
+    }
+
+    /// The task's address space.
+    #[inline]
+    pub fn task_mm(&self) -> Option<Mm<'a>> {
+        let mm = self.facts().mm;
+        // SAFETY: a task keeps its address space while it allocates.
+        (self.in_task() && !mm.is_null()).then(|| unsafe { Mm::new(mm) })
+    }
+
+    /// The task's innermost scope.
+    #[inline]
+    pub fn scope(&self) -> Option<Scope<'a>> {
+        // SAFETY: a task stays in its scopes while it allocates.
+        self.in_task().then(|| unsafe { Scope::new(self.facts().scope) }).flatten()
+    }
+
+    /// A number that goes up by one with each call by the same task.
+    #[inline]
+    pub fn next_turn(&self) -> usize {
+        if !self.in_task() {
+            return 0;
+        }
+        // SAFETY: the counter is the current task's, and interrupts leave it alone.
+        let turn = unsafe { &mut *self.facts().turn };
+        *turn = turn.wrapping_add(1);
+        *turn as usize
+    }
+
+    /// Serves the request as Linux does on its own.
+    #[inline]
+    pub fn ask_linux(&self) -> Option<Pages> {
+        // SAFETY: the request is valid, and the shim gives its result to the caller.
+        unsafe { Pages::new(c::pagewright_request_linux(self.0), self.facts().order) }
+    }
+
+    /// Serves the request with what `picker` chooses, in the first zone where it finds something.
+    #[inline(always)]
+    pub fn pick(&self, watermark: Watermark, mut picker: impl Picker) -> Option<Pages> {
+        let (mut picker, reserve) = (lend(&mut picker), watermark == Watermark::Reserve);
+        // SAFETY: as in `ask_linux`. The shim uses the picker only during the call.
+        unsafe {
+            Pages::new(c::pagewright_request_pick(self.0, &mut picker, reserve), self.facts().order)
+        }
+    }
+
+    /// The zones that can serve the request.
+    pub fn zones(&self) -> impl Iterator<Item = Zone> + '_ {
+        // SAFETY: the request is valid. INVARIANT: the shim returns a zone or null.
+        (0..)
+            .map_while(|n| NonNull::new(unsafe { c::pagewright_request_zone(self.0, n) }).map(Zone))
+    }
+
+    /// Kills the process that Linux would choose among those in eligible groups. `eligible` gets a
+    /// group's id, and must not sleep.
+    pub fn kill<F: FnMut(usize) -> bool>(&self, _: &OomLock, mut eligible: F, why: &Line) -> Kill {
+        /// # Safety
+        ///
+        /// `closure` is the erased `eligible`.
+        unsafe extern "C" fn ask<F: FnMut(usize) -> bool>(
+            closure: *mut c_void,
+            id: c_uint,
+        ) -> bool {
+            // SAFETY: by this function's requirements.
+            unsafe { unerase::<F>(closure)(id as usize) }
+        }
+        let (closure, why) = (erase(&mut eligible), why.as_c_str().as_ptr().cast());
+        // SAFETY: the lock is held, and the shim uses its arguments only during the call.
+        match unsafe { c::pagewright_oom_kill(self.0, Some(ask::<F>), closure, why) } {
+            c::PAGEWRIGHT_OOM_KILLED => Kill::Killed,
+            c::PAGEWRIGHT_OOM_DYING => Kill::Dying,
+            _ => Kill::Nobody,
+        }
+    }
+}
