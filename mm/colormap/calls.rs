@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! What programs call: the `mmap` flag, the two pieces of advice and the accessed-state `prctl`.
+
+use core::ops::Range;
+
+use kernel::prelude::*;
+use kernel::uaccess::{UserPtr, UserSlice};
+use pagewright::{gather, settings};
+use pagewright_core::Table;
+use pagewright_sys::color::{self, ColorHooks, TEST_ACCESSED_MAX};
+use pagewright_sys::mm::LiveMm;
+
+use crate::Colormap;
+
+pagewright_sys::export_color_hooks!(Colormap);
+
+impl ColorHooks for Colormap {
+    /// A file's pages are shared with every other reader, and hugetlb's span all colours.
+    fn before_switch(anonymous: bool) -> Result {
+        if !anonymous {
+            return Err(EINVAL);
+        }
+        settings::start_restricting()
+    }
+
+    fn switched(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
+        gather::switched_range(mm, addresses)
+    }
+
+    fn test_accessed(addresses: UserPtr, count: usize, states: UserPtr, reserved: usize) -> Result {
+        match count {
+            _ if reserved != 0 => return Err(EINVAL),
+            0 => return Ok(()),
+            1..=TEST_ACCESSED_MAX => {}
+            _ => return Err(E2BIG),
+        }
+        let mut reader = UserSlice::new(addresses, count * core::mem::size_of::<u64>()).reader();
+        let (mut pages, mut answers) = (Table::build(count, |_| 0)?, Table::build(count, |_| 0)?);
+        for page in pages.iter_mut() {
+            *page = reader.read()?;
+        }
+        // The first write finds a bad buffer before any state has been cleared and so lost.
+        let answer = |answers: &[u8]| UserSlice::new(states, count).writer().write_slice(answers);
+        answer(&answers)?;
+        color::test_accessed(&pages, &mut answers)?;
+        answer(&answers)
+    }
+}

@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! What can be known about a group without a lock: its placements, ancestors and counters.
+
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU64, AtomicU8, AtomicUsize};
+
+use kernel::prelude::*;
+use pagewright_core::hierarchy::ROOT;
+use pagewright_core::{Placement, Shared};
+use pagewright_sys::cgroup;
+use pagewright_sys::lazy::Chunk;
+use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
+
+/// Ids are below this, so that one fits in an [`crate::owner::Owner`].
+pub const ID_LIMIT: usize = 1 << 15;
+const CHUNK: usize = 64;
+
+/// Which of a group's placements a page takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    /// The group's frames. This one is the guarantee; the others are hints within it.
+    Open,
+    /// Its restricted colours.
+    Restricted,
+    /// Its frames, a colour at a time, for pages that cease to be restricted.
+    Released,
+}
+
+impl Mode {
+    pub(crate) const ALL: [Mode; 3] = [Mode::Open, Mode::Restricted, Mode::Released];
+}
+
+/// A snapshot of a group's settings. A placement that would constrain nothing is absent.
+#[derive(Clone)]
+pub(crate) struct View {
+    /// See [`pagewright_core::hierarchy::Grant::domain`].
+    pub(crate) domain: usize,
+    pub(crate) placements: [Option<Shared<Placement>>; 3],
+}
+
+/// What is counted for each group, in pages unless it says otherwise.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Counter {
+    /// New user pages in the group's frames.
+    Placed,
+    /// User pages that had to go outside them.
+    Outside,
+    /// Kernel pages in the group's frames.
+    KernelPlaced,
+    /// Kernel pages outside them.
+    KernelOutside,
+    /// New pages in the restricted colours.
+    RestrictedPlaced,
+    /// Pages of restricted mappings that went to the group's other colours.
+    RestrictedSpilled,
+    /// Large folios that were refused, one each.
+    LargeRefused,
+    /// Targets that migrations got.
+    Moved,
+    /// Migrations that got none, one each.
+    MoveRefused,
+    /// Others' pages that were moved to make room.
+    Evicted,
+    /// Pages that were reclaimed to make room.
+    Reclaimed,
+    /// Times that the frames were full.
+    Full,
+    /// Times that nothing but a kill could make room.
+    Oom,
+    /// Processes killed.
+    OomKill,
+}
+
+const COUNTERS: usize = Counter::OomKill as usize + 1;
+
+/// How the making of room stands. Tasks that run out together share it.
+#[derive(Default)]
+pub(crate) struct Pressure {
+    /// The frame at which the next scan starts.
+    pub(crate) hand: AtomicUsize,
+    /// Until when, in milliseconds, there is no point in looking for pages to evict.
+    pub(crate) dry_until: AtomicU64,
+    /// Goes up whenever frames are freed.
+    pub(crate) progress: AtomicUsize,
+    /// Scans in a row that freed next to nothing.
+    pub(crate) strikes: AtomicUsize,
+}
+
+#[derive(Default)]
+struct Slot {
+    /// [`LIVE`], and a bit for each [`Mode`] that has a placement.
+    state: AtomicU8,
+    parent: AtomicUsize,
+    view: Rcu<View>,
+    counters: [AtomicU64; COUNTERS],
+    /// For the guarantee, and for the hints.
+    pressure: [Pressure; 2],
+}
+
+const LIVE: u8 = 1 << Mode::ALL.len();
+
+#[allow(clippy::declare_interior_mutable_const)]
+const NO_SLOTS: Chunk<Slot, CHUNK> = Chunk::new();
+static SLOTS: [Chunk<Slot, CHUNK>; ID_LIMIT / CHUNK] = [NO_SLOTS; ID_LIMIT / CHUNK];
+
+/// A group. Holding one does not keep the cgroup alive; once it is gone, it constrains nothing.
+#[derive(Clone, Copy)]
+pub struct Group {
+    id: usize,
+    slot: &'static Slot,
+}
+
+impl Group {
+    /// The group with this id.
+    #[inline]
+    pub fn get(id: usize) -> Option<Group> {
+        let slot = &SLOTS.get(id / CHUNK)?.get()?[id % CHUNK];
+        (slot.state.load(Acquire) != 0).then_some(Group { id, slot })
+    }
+
+    /// The group with this id, or else the root.
+    #[inline]
+    pub fn or_root(id: usize) -> Option<Group> {
+        Group::get(id).or_else(|| Group::get(ROOT))
+    }
+
+    /// Resets the slot for `id`. The group exists once it has a view.
+    pub(crate) fn prepare(id: usize, parent: usize) -> Result<Group> {
+        let slot = &SLOTS.get(id / CHUNK).ok_or(ENOSPC)?.ensure()?[id % CHUNK];
+        slot.parent.store(parent, Relaxed);
+        for pressure in &slot.pressure {
+            pressure.dry_until.store(0, Relaxed);
+            pressure.strikes.store(0, Relaxed);
+        }
+        Ok(Group { id, slot })
+    }
+
+    pub(crate) fn publish(self, view: &View, copy: Prepared<View>) {
+        let bit = |mode: Mode| u8::from(view.placements[mode as usize].is_some()) << mode as u8;
+        self.slot.view.publish(Some(copy));
+        self.slot.state.store(Mode::ALL.into_iter().map(bit).sum::<u8>() | LIVE, Release);
+    }
+
+    /// Ends the group. Its parent keeps its counts.
+    pub(crate) fn withdraw(self) {
+        self.slot.state.store(0, Release);
+        self.slot.view.publish(None);
+        for (i, counter) in self.slot.counters.iter().enumerate() {
+            let count = counter.swap(0, Relaxed);
+            self.parent().map(|parent| parent.slot.counters[i].fetch_add(count, Relaxed));
+        }
+    }
+
+    /// The id.
+    #[inline]
+    pub fn id(self) -> usize {
+        self.id
+    }
+
+    /// The parent, except of the root.
+    pub fn parent(self) -> Option<Group> {
+        Group::get(self.slot.parent.load(Relaxed))
+    }
+
+    /// This group and its ancestors, upwards.
+    pub fn lineage(self) -> impl Iterator<Item = Group> {
+        // Ids are reused, so a walk that races with removals is given a bound.
+        core::iter::successors(Some(self), |group| group.parent()).take(ID_LIMIT)
+    }
+
+    /// Whether this group is in the subtree of `ancestor`.
+    pub fn is_under(self, ancestor: Group) -> bool {
+        self.lineage().any(|group| group.id == ancestor.id)
+    }
+
+    /// Whether there is a placement for `mode`.
+    #[inline]
+    pub fn has(self, mode: Mode) -> bool {
+        self.slot.state.load(Acquire) & 1 << mode as u8 != 0
+    }
+
+    /// The placement for `mode`.
+    #[inline]
+    pub fn placement(self, rcu: Reading<'_>, mode: Mode) -> Option<&Shared<Placement>> {
+        self.slot.view.get(rcu)?.placements[mode as usize].as_ref()
+    }
+
+    /// The placement for `mode` as it is now, to keep while sleeping.
+    pub fn held_placement(self, mode: Mode) -> Option<Shared<Placement>> {
+        rcu::read(|rcu| self.placement(rcu, mode).cloned())
+    }
+
+    /// The topmost ancestor with the same frames.
+    pub fn domain(self) -> Group {
+        rcu::read(|rcu| Group::get(self.slot.view.get(rcu)?.domain)).unwrap_or(self)
+    }
+
+    pub(crate) fn pressure(self, mode: Mode) -> &'static Pressure {
+        match mode {
+            Mode::Open => &self.domain().slot.pressure[0],
+            _ => &self.slot.pressure[1],
+        }
+    }
+
+    /// Adds to a counter.
+    #[inline]
+    pub fn count(self, counter: Counter, amount: usize) {
+        self.slot.counters[counter as usize].fetch_add(amount as u64, Relaxed);
+    }
+
+    /// Adds to a counter of `palloc.events`, and wakes those who poll it here or above.
+    pub fn announce(self, counter: Counter, amount: usize) {
+        self.count(counter, amount);
+        self.lineage().for_each(|group| cgroup::notify(group.id));
+    }
+
+    /// The group's own count, without its live descendants'.
+    pub fn counted(self, counter: Counter) -> u64 {
+        self.slot.counters[counter as usize].load(Relaxed)
+    }
+}

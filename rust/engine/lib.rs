@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! What the policies share: groups, their placements, and the upkeep of the guarantee.
+//!
+//! Lock order: `cgroup_mutex`, `cpus_read_lock`, the [`settings`] mutex, `zone->lock`.
+//! Allocation and the making of room never take the settings mutex; they read what it has published
+//! with RCU.
+
+#![deny(unsafe_code)]
+
+mod allocate;
+mod errand;
+pub mod files;
+pub mod gather;
+pub mod group;
+pub mod indexes;
+mod moves;
+pub mod owner;
+mod publish;
+mod room;
+mod scan;
+pub mod settings;
+
+use core::ops::Range;
+
+use kernel::prelude::*;
+use pagewright_core::{Kind, Pfn};
+use pagewright_sys::hooks::{Compaction, Hooks};
+use pagewright_sys::machine::CpusLocked;
+use pagewright_sys::request::{Pages, Request};
+use pagewright_sys::scope::SwapSlot;
+use pagewright_sys::zone::ZoneLock;
+
+use group::{Group, Mode};
+
+module! {
+    type: Pagewright,
+    name: "pagewright",
+    description: "Chooses which physical pages a cgroup gets",
+    license: "GPL v2",
+}
+
+struct Pagewright;
+
+impl kernel::Module for Pagewright {
+    fn init(_: &'static ThisModule) -> Result<Self> {
+        settings::init()?;
+        files::register()?;
+        Ok(Pagewright)
+    }
+}
+
+pagewright_sys::export_hooks!(Pagewright);
+
+impl Hooks for Pagewright {
+    #[inline(always)]
+    fn allocate(request: &Request<'_>) -> Option<Pages> {
+        allocate::serve(request)
+    }
+
+    #[inline(always)]
+    fn block_added(zone: &mut ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn) {
+        indexes::update(zone, |index| index.insert(kind, order, pfn));
+    }
+
+    #[inline(always)]
+    fn block_removed(zone: &mut ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn) {
+        indexes::update(zone, |index| index.remove(kind, order, pfn));
+    }
+
+    fn constrains(group: usize) -> bool {
+        Group::get(group).is_some_and(|group| group.has(Mode::Open))
+    }
+
+    fn may_collapse(pfn: Pfn, group: usize) -> bool {
+        moves::may_collapse(pfn, group)
+    }
+
+    fn merge_class(pfn: Pfn) -> u16 {
+        moves::merge_class(pfn)
+    }
+
+    fn must_split(frames: Range<Pfn>) -> bool {
+        owner::of_all(frames).is_none()
+    }
+
+    fn moved(from: Range<Pfn>, to: Pfn) {
+        moves::moved(from, to);
+    }
+
+    fn compact(job: &mut Compaction<'_>, pfn: Pfn, order: usize, goal: Option<usize>) -> bool {
+        moves::compact(job, pfn, order, goal)
+    }
+
+    fn swapped(frames: Range<Pfn>, first: SwapSlot) {
+        moves::swapped(frames, first);
+    }
+
+    fn swap_resized(area: usize, slots: usize) -> Result {
+        owner::resize_swap(area, slots)
+    }
+
+    fn group_added(group: usize, parent: usize) -> Result {
+        settings::add_group(group, parent)
+    }
+
+    fn group_removed(group: usize) {
+        settings::retire_group(group);
+    }
+
+    fn group_freed(group: usize) {
+        settings::forget_group(group);
+    }
+
+    fn memory_changed(cpus: CpusLocked<'_>, incoming: Range<Pfn>) -> Result {
+        settings::follow_memory(cpus, incoming)
+    }
+}

@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Whom each user page, and each swap slot, was allocated for.
+//!
+//! A frame's record is written when the frame becomes a user page, and means nothing while it is
+//! free or the kernel's. Records are kept only while the hooks are active.
+
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU16, AtomicU32};
+
+use kernel::prelude::*;
+use pagewright_core::{Class, Pfn, Placement, Shared, Table};
+use pagewright_sys::lazy::Chunk;
+use pagewright_sys::machine::yield_cpu;
+use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
+use pagewright_sys::scope::{SwapSlot, SWAP_AREAS};
+
+use crate::group::{Group, Mode, ID_LIMIT};
+
+/// A group's id, and whether the page is of a restricted mapping.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Owner(pub(crate) u16);
+
+impl Owner {
+    /// Of a page from before the hooks were active, or from reclaim. It counts as the root's.
+    pub const UNKNOWN: Owner = Owner(0);
+
+    /// The owner of a page of the group with this id.
+    #[inline]
+    pub fn new(group: usize, restricted: bool) -> Owner {
+        Owner((group % ID_LIMIT + if restricted { ID_LIMIT } else { 0 }) as u16)
+    }
+
+    fn id(self) -> usize {
+        usize::from(self.0) % ID_LIMIT
+    }
+
+    /// The group.
+    #[inline]
+    pub fn group(self) -> Option<Group> {
+        Group::or_root(self.id())
+    }
+
+    /// Whether the page is of a restricted mapping.
+    #[inline]
+    pub fn is_restricted(self) -> bool {
+        usize::from(self.0) >= ID_LIMIT
+    }
+
+    /// The narrowest placement that `group`, which is this owner's, has for the page.
+    #[inline]
+    pub(crate) fn mode(self, group: Group) -> Mode {
+        if self.is_restricted() && group.has(Mode::Restricted) {
+            Mode::Restricted
+        } else {
+            Mode::Open
+        }
+    }
+
+    /// Where the page belongs, if anything constrains it.
+    pub fn placement(self, rcu: Reading<'_>) -> Option<&Shared<Placement>> {
+        let group = self.group()?;
+        group.placement(rcu, self.mode(group))
+    }
+
+    /// Whether the block of this order around `pfn` is where the page belongs.
+    pub fn accepts(self, pfn: Pfn, order: usize) -> bool {
+        rcu::read(|rcu| {
+            self.placement(rcu).map_or(true, |placement| placement.contains(pfn, order))
+        })
+    }
+}
+
+const LEAF: usize = 1 << 15;
+const FAN: usize = 1 << 11;
+type Leaf = Chunk<AtomicU16, LEAF>;
+
+/// Two bytes a frame, for frame numbers of up to 37 bits.
+static FRAMES: Chunk<Chunk<Leaf, FAN>, FAN> = Chunk::new();
+
+/// The records from `pfn` to the end of its leaf. No folio reaches past that.
+#[inline]
+fn records(pfn: Pfn) -> Option<&'static [AtomicU16]> {
+    FRAMES.get()?.get(pfn / LEAF / FAN)?.get()?[pfn / LEAF % FAN].get()?.get(pfn % LEAF..)
+}
+
+/// Makes room for the records of the frames around `pfn`.
+pub(crate) fn cover(pfn: Pfn) -> Result {
+    FRAMES.ensure()?.get(pfn / LEAF / FAN).ok_or(ERANGE)?.ensure()?[pfn / LEAF % FAN].ensure()?;
+    Ok(())
+}
+
+/// The owner of a frame.
+#[inline]
+pub fn of(pfn: Pfn) -> Owner {
+    records(pfn).and_then(<[_]>::first).map_or(Owner::UNKNOWN, |record| Owner(record.load(Relaxed)))
+}
+
+/// The owner of these frames, if they all have the same.
+pub fn of_all(mut frames: Range<Pfn>) -> Option<Owner> {
+    let first = of(frames.start);
+    frames.all(|pfn| of(pfn) == first).then_some(first)
+}
+
+/// Records the owner of `count` frames of one folio.
+#[inline]
+pub fn set(pfn: Pfn, count: usize, owner: Owner) {
+    let records = records(pfn).unwrap_or_default();
+    records.iter().take(count).for_each(|record| record.store(owner.0, Relaxed));
+}
+
+#[allow(clippy::declare_interior_mutable_const)]
+const NO_AREA: Rcu<Shared<Table<AtomicU32>>> = Rcu::new();
+/// For each slot, the owner and above it the class of the page that was swapped out.
+static SWAP: [Rcu<Shared<Table<AtomicU32>>>; SWAP_AREAS] = [NO_AREA; SWAP_AREAS];
+
+pub(crate) fn resize_swap(area: usize, slots: usize) -> Result {
+    let records =
+        || Prepared::new(pagewright_core::share(Table::build(slots, |_| AtomicU32::new(0))?)?);
+    SWAP.get(area).ok_or(EINVAL)?.publish((slots > 0).then(records).transpose()?);
+    Ok(())
+}
+
+fn with_slot<R>(slot: SwapSlot, body: impl FnOnce(&AtomicU32) -> R) -> Option<R> {
+    rcu::read(|rcu| SWAP.get(slot.area)?.get(rcu)?.get(slot.offset).map(body))
+}
+
+pub(crate) fn of_slot(slot: SwapSlot) -> (Owner, Class) {
+    let record = with_slot(slot, |record| record.load(Relaxed)).unwrap_or(0);
+    (Owner(record as u16), Class((record >> 16) as u16))
+}
+
+pub(crate) fn set_slot(slot: SwapSlot, owner: Owner, class: Class) {
+    with_slot(slot, |record| record.store(u32::from(class.0) << 16 | u32::from(owner.0), Relaxed));
+}
+
+/// Changes every record for which `new` has a replacement. This sleeps.
+fn rewrite(new: impl Fn(Owner) -> Option<Owner>) {
+    let branches = FRAMES.get().into_iter().flatten().filter_map(Chunk::get);
+    for leaf in branches.flatten().filter_map(Leaf::get) {
+        for record in leaf {
+            let _ = record.fetch_update(Relaxed, Relaxed, |old| Some(new(Owner(old))?.0));
+        }
+        yield_cpu();
+    }
+    for area in SWAP.iter().filter_map(|area| rcu::read(|rcu| area.get(rcu).cloned())) {
+        for part in area.chunks(LEAF) {
+            for record in part {
+                let change = |old: u32| Some(old & !0xffff | u32::from(new(Owner(old as u16))?.0));
+                let _ = record.fetch_update(Relaxed, Relaxed, change);
+            }
+            yield_cpu();
+        }
+    }
+}
+
+/// Forgets all records, which went stale while the hooks were off.
+pub(crate) fn forget_all() {
+    rewrite(|owner| (owner != Owner::UNKNOWN).then_some(Owner::UNKNOWN));
+}
+
+/// Hands one group's pages to another.
+pub(crate) fn bequeath(from: usize, to: usize) {
+    rewrite(|owner| (owner.id() == from).then(|| Owner::new(to, owner.is_restricted())));
+}

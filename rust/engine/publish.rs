@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Puts settings into force: the groups' views, the zones' indexes and the hooks.
+
+use core::ops::Range;
+
+use kernel::prelude::*;
+use pagewright_core::hierarchy::{Grant, Hierarchy, Request};
+use pagewright_core::{
+    share, Census, Dimension, Frames, Layout, Pfn, Placement, Shared, Spread, Table,
+};
+use pagewright_sys::machine::CpusLocked;
+use pagewright_sys::rcu::Prepared;
+use pagewright_sys::zone::Zone;
+
+use crate::group::{Group, Mode, View};
+use crate::{indexes, owner};
+
+/// The maps, and the memory that they were laid over.
+pub(crate) struct Memory {
+    pub(crate) layout: Shared<Layout>,
+    pub(crate) census: Census,
+    /// Frames that are about to come online.
+    pub(crate) incoming: Range<Pfn>,
+}
+
+impl Memory {
+    pub(crate) fn survey(layout: Layout, incoming: Range<Pfn>) -> Result<Memory> {
+        let census = Census::new(&layout, windows(&layout, &incoming))?;
+        Ok(Memory { layout: share(layout)?, census, incoming })
+    }
+}
+
+fn windows<'a>(layout: &'a Layout, incoming: &'a Range<Pfn>) -> impl Iterator<Item = Pfn> + 'a {
+    let all = Zone::all().flat_map(|zone| layout.windows(zone.span()));
+    all.filter(|&pfn| indexes::has_memory(pfn, incoming))
+}
+
+/// What is to be in force.
+pub(crate) struct Plan<'a> {
+    pub(crate) hierarchy: &'a Hierarchy,
+    pub(crate) grants: &'a [Option<Grant>],
+    pub(crate) memory: &'a Memory,
+    pub(crate) enabled: bool,
+    /// Whether a mapping has ever been restricted.
+    pub(crate) restricting: bool,
+}
+
+impl Plan<'_> {
+    /// The frames and the order of a placement, unless it would change nothing.
+    fn outline(&self, grant: &Grant, mode: Mode) -> Option<(Frames, Spread)> {
+        let mut narrow = grant.effective;
+        narrow[Dimension::Color] = grant.restricted;
+        let hints = self.restricting && narrow != grant.effective;
+        match mode {
+            _ if !self.enabled => None,
+            Mode::Open if grant.effective == Frames::all(&self.memory.layout) => None,
+            Mode::Open => Some((grant.effective, grant.spread)),
+            Mode::Restricted => hints.then_some((narrow, Spread::InTurn)),
+            Mode::Released => hints.then_some((grant.effective, Spread::InTurn)),
+        }
+    }
+
+    /// A group's view, which shares what it can with the `known` ones.
+    fn view(&self, grant: &Grant, known: [Option<&View>; 2]) -> Result<View> {
+        let Memory { layout, census, .. } = self.memory;
+        let mut view = View { domain: grant.domain, placements: Default::default() };
+        for mode in Mode::ALL {
+            let Some((frames, spread)) = self.outline(grant, mode) else { continue };
+            let fits = |placement: &&Shared<Placement>| {
+                Shared::ptr_eq(placement.layout(), layout)
+                    && (*placement.frames(), placement.spread()) == (frames, spread)
+            };
+            let mut known =
+                known.iter().filter_map(|view| (*view)?.placements[mode as usize].as_ref());
+            view.placements[mode as usize] = Some(match known.find(fits) {
+                Some(placement) => placement.clone(),
+                None => share(Placement::new(layout, census, frames, spread)?)?,
+            });
+        }
+        Ok(view)
+    }
+
+    /// Owners are recorded from the first request on. A group that clears its request may write
+    /// another, so that goes on for as long as there are groups.
+    fn needs_hooks(&self, active: bool) -> bool {
+        let asks = |id: usize| self.hierarchy.request(id) != Some(&Request::default());
+        self.restricting
+            || self.hierarchy.ids().any(asks)
+            || active && self.hierarchy.ids().count() > 1
+    }
+}
+
+fn same(a: &View, b: &View) -> bool {
+    let address =
+        |placement: &Option<Shared<Placement>>| placement.as_deref().map(core::ptr::from_ref);
+    a.domain == b.domain && a.placements.iter().map(address).eq(b.placements.iter().map(address))
+}
+
+/// What is in force.
+#[derive(Default)]
+pub(crate) struct Published {
+    views: Table<Option<View>>,
+    /// The layout whose memory has owner records, while the hooks are active.
+    hooked: Option<Shared<Layout>>,
+    /// The layout of the zones' indexes, while any group has a placement.
+    indexed: Option<Shared<Layout>>,
+}
+
+impl Published {
+    fn view(&self, id: usize) -> Option<&View> {
+        self.views.get(id)?.as_ref()
+    }
+
+    /// Gives a new group its first view.
+    pub(crate) fn add(
+        &mut self,
+        plan: &Plan<'_>,
+        group: Group,
+        parent: usize,
+        grant: &Grant,
+    ) -> Result {
+        let view = plan.view(grant, [self.view(parent), None])?;
+        let (copy, entry) = (Prepared::new(view.clone())?, self.views.entry(group.id())?);
+        group.publish(entry.insert(view), copy);
+        Ok(())
+    }
+
+    /// Ends a group that has left `plan`. Its pages become its parent's.
+    pub(crate) fn remove(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>, group: Group) {
+        if let Some(parent) = group.parent().filter(|_| self.hooked.is_some()) {
+            owner::bequeath(group.id(), parent.id());
+        }
+        group.withdraw();
+        self.views.get_mut(group.id()).map(Option::take);
+        self.unhook_if_idle(cpus, plan);
+    }
+
+    /// Puts `plan` into force. On failure every group keeps its view.
+    pub(crate) fn replace(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) -> Result {
+        let mut views: Table<Option<View>> = Table::build(plan.grants.len(), |_| None)?;
+        let mut changed = Table::new();
+        for &(id, parent) in plan.hierarchy.top_down()?.iter() {
+            let (group, grant) = Group::get(id).zip(plan.grants[id].as_ref()).ok_or(ENODEV)?;
+            let view = plan.view(grant, [self.view(id), views[parent].as_ref()])?;
+            if !self.view(id).is_some_and(|old| same(old, &view)) {
+                changed.push((group, Some(Prepared::new(view.clone())?)))?;
+            }
+            views[id] = Some(view);
+        }
+
+        let Memory { layout, incoming, .. } = plan.memory;
+        let is_current = |known: &Option<Shared<Layout>>| {
+            known.as_ref().is_some_and(|l| Shared::ptr_eq(l, layout))
+        };
+        if plan.needs_hooks(self.hooked.is_some()) && !is_current(&self.hooked) {
+            windows(layout, incoming).try_for_each(owner::cover)?;
+            if self.hooked.replace(layout.clone()).is_none() {
+                owner::forget_all();
+                cpus.set_hooks_active(true);
+            }
+        }
+        let needs_index =
+            views.iter().flatten().any(|view| view.placements.iter().any(Option::is_some));
+        let reindex = if needs_index { !is_current(&self.indexed) } else { self.indexed.is_some() };
+        if reindex && needs_index {
+            indexes::stage(layout, incoming)?;
+        }
+
+        for (group, copy) in changed.iter_mut() {
+            if let Some((view, copy)) = views[group.id()].as_ref().zip(copy.take()) {
+                group.publish(view, copy);
+            }
+        }
+        self.views = views;
+        if reindex {
+            indexes::advance();
+            self.indexed = needs_index.then(|| layout.clone());
+        }
+        self.unhook_if_idle(cpus, plan);
+        Ok(())
+    }
+
+    fn unhook_if_idle(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) {
+        if self.indexed.is_none() && !plan.needs_hooks(true) && self.hooked.take().is_some() {
+            cpus.set_hooks_active(false);
+        }
+    }
+}

@@ -1,0 +1,7 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! KUnit suites: placement against the live allocator.
+
+#![deny(unsafe_code)]
+
+mod fixture;
+mod placement;
