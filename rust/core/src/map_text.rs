@@ -76,13 +76,22 @@ type Parsed<'a, T> = Result<T, (Fault, &'a [u8])>;
 
 /// Reads and reduces a map.
 pub fn parse(text: &[u8], geometry: Geometry) -> Result<AddressMap, MapError<'_>> {
+    let (functions, offset) = statements(text, geometry)?;
+    AddressMap::reduce(functions, offset, geometry).map_err(MapError::TooManyFunctions)
+}
+
+/// The functions as they are written, and the offset.
+pub fn statements(
+    text: &[u8],
+    geometry: Geometry,
+) -> Result<(impl Iterator<Item = u64> + Clone + '_, Offset), MapError<'_>> {
     if text.len() > MAX_BYTES {
         return Err(MapError::TooLong);
     }
     if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = text {
         return Err(MapError::Line(1, Fault::Utf16, &text[..2]));
     }
-    let parsed = pieces(text).map(|(line, piece)| (line, piece, statement(piece, geometry)));
+    let parsed = pieces(text).map(move |(line, piece)| (line, piece, statement(piece, geometry)));
     let mut offset = None;
     for (line, piece, statement) in parsed.clone() {
         match statement.map_err(|(fault, word)| MapError::Line(line, fault, word))? {
@@ -94,11 +103,10 @@ pub fn parse(text: &[u8], geometry: Geometry) -> Result<AddressMap, MapError<'_>
         }
     }
     let functions = parsed.filter_map(|(_, _, statement)| match statement {
-        Ok(Statement::Function(mask)) => Some(mask),
+        Ok(Statement::Function(mask @ 1..)) => Some(mask),
         _ => None,
     });
-    let offset = offset.filter(|offset| offset.bytes != 0).unwrap_or_default();
-    AddressMap::reduce(functions, offset, geometry).map_err(MapError::TooManyFunctions)
+    Ok((functions, offset.filter(|offset| offset.bytes != 0).unwrap_or_default()))
 }
 
 /// The statements, with their line numbers. A closing bracket ends one, so that a list of lists on
@@ -118,7 +126,7 @@ fn words(piece: &[u8]) -> impl Iterator<Item = &[u8]> {
     piece.split(separates).filter(|word| !word.is_empty())
 }
 
-/// A blank piece is the function of no bits, which reduction drops.
+/// A blank piece is the function of no bits.
 fn statement(piece: &[u8], geometry: Geometry) -> Parsed<'_, Statement> {
     if words(piece).next().is_some_and(|word| word.eq_ignore_ascii_case(b"offset")) {
         return offset(piece, geometry).map(Statement::Offset);

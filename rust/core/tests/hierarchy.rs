@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! What groups get.
+
+mod common;
+
+use common::*;
+use pagewright_core::hierarchy::*;
+use pagewright_core::Dimension::{Bin, Color};
+use pagewright_core::*;
+use proptest::prelude::*;
+
+fn ask(bins: &str, colors: &str, exclusive: bool) -> Request {
+    Request { frames: Pair([list(bins), list(colors)]), restricted: Set::EMPTY, exclusive }
+}
+
+/// The groups get the ids from 2 on. The maps share bits 12 and 13.
+fn resolve(groups: &[(usize, Request)]) -> Result<Vec<Grant>, Conflict> {
+    let layout =
+        Layout::new(Pair([map("12;13;19;20", X86), map("12;13;14;15", X86)]), X86).unwrap();
+    let census = Census::new(&layout, layout.windows(0..1 << 18)).unwrap();
+    let mut hierarchy = Hierarchy::new().unwrap();
+    for (id, &(parent, request)) in (2..).zip(groups) {
+        hierarchy.add(id, parent).unwrap();
+        *hierarchy.request_mut(id).unwrap() = request;
+    }
+    let grants = hierarchy.resolve(&layout, &census, &[])?;
+    assert_eq!(*hierarchy.resolve(&layout, &census, &grants)?, *grants);
+    Ok(grants.iter().flatten().copied().collect())
+}
+
+fn bins(groups: &[(usize, Request)]) -> Vec<String> {
+    resolve(groups).unwrap().iter().map(|grant| grant.effective[Bin].to_string()).collect()
+}
+
+#[test]
+fn children_inherit_and_cannot_widen() {
+    let groups = [
+        (1, ask("0-3", "", false)),
+        (2, ask("", "", false)),
+        (2, ask("2-9", "", false)),
+        (2, ask("9", "", false)),
+    ];
+    assert_eq!(bins(&groups), ["0-15", "0-3", "0-3", "2-3", "0-3"]);
+    assert_eq!(
+        resolve(&groups).unwrap().iter().map(|grant| grant.domain).collect::<Vec<_>>(),
+        [1, 2, 2, 4, 2]
+    );
+}
+
+#[test]
+fn a_claim_is_withdrawn_from_ancestors_and_strangers() {
+    let groups = [
+        (1, ask("0-7", "", false)),
+        (2, ask("0-1", "", true)),
+        (3, ask("", "", false)),
+        (1, ask("1-2", "", false)),
+        (1, ask("0", "", false)),
+    ];
+    assert_eq!(bins(&groups), ["2-15", "2-7", "0-1", "0-1", "2", "2-15"]);
+}
+
+#[test]
+fn claims_conflict_and_cannot_take_everything() {
+    let overlap = resolve(&[(1, ask("0-3", "", true)), (1, ask("3-5", "", true))]);
+    assert!(matches!(overlap, Err(Conflict::Claimed(Bin, 3, [2, 3] | [3, 2]))));
+    assert_eq!(resolve(&[(1, ask("0-15", "", true))]), Err(Conflict::NothingLeft(ROOT)));
+    assert_eq!(bins(&[(1, ask("", "", true))]), ["0-15", "0-15"]);
+}
+
+#[test]
+fn bins_and_colours_without_memory_act_as_empty() {
+    let grants = resolve(&[(1, ask("0", "1", false))]).unwrap();
+    assert!(grants[1].starved && grants[1].effective == grants[0].effective);
+}
+
+#[test]
+fn restricted_colours_default_to_the_highest_eighth_that_has_memory() {
+    let written = Request { restricted: list("1-2"), ..Request::default() };
+    let groups = [
+        (1, ask("", "0-3", false)),
+        (1, ask("0", "", false)),
+        (1, written),
+        (4, ask("", "2-9", false)),
+        (4, ask("", "8-9", false)),
+    ];
+    let restricted: Vec<String> =
+        resolve(&groups).unwrap().iter().map(|g| g.restricted.to_string()).collect();
+    assert_eq!(restricted, ["14-15", "3", "12", "1-2", "2", "9"]);
+}
+
+fn any_groups() -> impl Strategy<Value = Vec<(usize, Request)>> {
+    let set = || {
+        prop_oneof![Just(0), any::<u16>(), any::<[u16; 3]>().prop_map(|[a, b, c]| a & b & c)]
+            .prop_map(set_of)
+    };
+    let request = (set(), set(), set(), prop::bool::weighted(0.25)).prop_map(
+        |(bins, colors, restricted, exclusive)| Request {
+            frames: Pair([bins, colors]),
+            restricted,
+            exclusive,
+        },
+    );
+    prop::collection::vec((any::<usize>(), request), 1..8).prop_map(|groups| {
+        (1..).zip(groups).map(|(known, (parent, request))| (1 + parent % known, request)).collect()
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(5000))]
+
+    #[test]
+    fn whatever_is_accepted_keeps_every_promise(groups in any_groups()) {
+        let Ok(grants) = resolve(&groups) else { return Ok(()) };
+        let lineage = |id: usize| std::iter::successors(Some(id), |&id| Some(groups.get(id.checked_sub(2)?)?.0));
+        for (id, grant) in (1..).zip(&grants) {
+            let has_memory = (0..512).any(|pfn| grant.effective.allows(Pair([pfn & 3 | pfn >> 7 << 2, pfn & 15])));
+            prop_assert!(has_memory && !grant.restricted.is_empty());
+            prop_assert!((grant.restricted - grant.effective[Color]).is_empty());
+            for above in lineage(id).map(|above| &grants[above - 1]) {
+                prop_assert!(grant.effective.within(&Pair::build(|d| above.effective[d] | above.claimed_below[d])));
+            }
+            for (_, stranger) in (1..).zip(&grants).filter(|(other, _)| !lineage(*other).any(|above| above == id)) {
+                prop_assert!(Dimension::BOTH.iter().all(|&d| (grant.claim[d] & stranger.effective[d]).is_empty()));
+            }
+        }
+    }
+}
