@@ -25,7 +25,7 @@ module! {
 
 const SHOW_CACHE_MAP: Show = |_, out| show_map(out, Color);
 
-static FILES: [File; 5] = [
+static FILES: [File; 6] = [
     File::new(Place::Sysfs, c"cache_map")
         .show(SHOW_CACHE_MAP)
         .store(|write| store_map(write.text, Color))
@@ -39,6 +39,8 @@ static FILES: [File; 5] = [
     File::new(Place::Groups, c"colors.restricted")
         .show(|id, out| show(out, |settings| Ok(settings.grant(id)?.restricted)))
         .store(|write| store_list(write, Color, |request| &mut request.restricted)),
+    File::new(Place::Groups, c"colors.restricted.written")
+        .show(|id, out| show(out, |settings| Ok(settings.request(id)?.restricted))),
 ];
 
 /// The set-index bits above the page, if the cache has a power of two of sets.
