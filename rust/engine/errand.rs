@@ -10,6 +10,7 @@ use pagewright_sys::{mm::Mm, zone::ZoneLock};
 
 use crate::group::{Group, Mode};
 use crate::indexes;
+use crate::omit::{self, Hook};
 use crate::owner::{self, Owner};
 
 /// What a request is.
@@ -71,12 +72,12 @@ impl Need {
 #[inline(always)]
 fn classify(request: &Request<'_>) -> Option<Need> {
     let scope = request.scope();
-    let purpose = scope.map(Scope::purpose);
+    let purpose = scope.map(Scope::purpose).filter(omit::is_declared);
     // Reclaim's own needs are exempt, but not the pages that it moves or reads back.
     let applies = !request.in_reclaim()
         || matches!(purpose, Some(Purpose::Move(_) | Purpose::SwapSlot(_)))
             && scope?.entered_in_reclaim();
-    if !request.in_task() || !applies {
+    if !request.in_task() || !applies || !Hook::Allocate.is_in() {
         return None;
     }
     let outer = || scope?.outer().map(Scope::purpose);

@@ -14,6 +14,7 @@ pub mod gather;
 pub mod group;
 pub mod indexes;
 mod moves;
+mod omit;
 pub mod owner;
 mod publish;
 mod room;
@@ -31,6 +32,7 @@ use pagewright_sys::scope::SwapSlot;
 use pagewright_sys::zone::ZoneLock;
 
 use group::{Group, Mode};
+use omit::Hook;
 
 module! {
     type: Pagewright,
@@ -45,6 +47,7 @@ impl kernel::Module for Pagewright {
     fn init(_: &'static ThisModule) -> Result<Self> {
         settings::init()?;
         files::register()?;
+        omit::register()?;
         Ok(Pagewright)
     }
 }
@@ -72,11 +75,15 @@ impl Hooks for Pagewright {
     }
 
     fn may_collapse(pfn: Pfn, group: usize) -> bool {
-        moves::may_collapse(pfn, group)
+        !Hook::Collapse.is_in() || moves::may_collapse(pfn, group)
     }
 
     fn merge_class(pfn: Pfn) -> u16 {
-        moves::merge_class(pfn)
+        if Hook::Merge.is_in() {
+            moves::merge_class(pfn)
+        } else {
+            0
+        }
     }
 
     fn must_split(frames: Range<Pfn>) -> bool {
@@ -88,7 +95,7 @@ impl Hooks for Pagewright {
     }
 
     fn compact(job: &mut Compaction<'_>, pfn: Pfn, order: usize, goal: Option<usize>) -> bool {
-        moves::compact(job, pfn, order, goal)
+        Hook::Compaction.is_in() && moves::compact(job, pfn, order, goal)
     }
 
     fn swapped(frames: Range<Pfn>, first: SwapSlot) {
