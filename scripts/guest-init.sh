@@ -64,6 +64,12 @@ follow_stdin() {
 	cat
 }
 
+# The device of a virtio port, once the host has announced it.
+port() {
+	until ls /dev/vport*p"$1" >/dev/null 2>&1; do sleep 0.02; done
+	echo /dev/vport*p"$1"
+}
+
 set +e
 cd /
 if [ -e /control/terminal ]; then
@@ -73,20 +79,28 @@ else
 	[ $# -gt 0 ] || set -- sh
 	# Pipes, because a port cannot be opened twice and programs do open /dev/stdout.
 	mkfifo /0 /1 /2
-	for fd in 1 2; do cat "/$fd" >"$(echo /dev/vport*p$fd)" & done
-	relays=$(jobs -p)
+	cat /1 >"$(port 1)" &
+	out=$!
+	cat /2 >"$(port 2)" &
+	err=$!
 	input=/dev/null
 	if [ -e /control/stdin ]; then
 		input=/0
 		follow_stdin </control/stdin >/0 &
 	fi
-	(run_command "$@") <$input >/1 2>/2 &
-	wait $!
+	# In the foreground: a background job would start with SIGINT and SIGQUIT ignored.
+	(run_command "$@" <$input >/1 2>/2)
 	status=$?
 	# What the command left running would keep the pipes open.
-	# shellcheck disable=SC2046,SC2086
-	killall5 -9 $(printf -- '-o %s ' $relays)
-	wait
+	while [ -e /proc/$out ] || [ -e /proc/$err ]; do
+		for process in /proc/[0-9]*; do
+			case ${process#/proc/} in
+			1 | "$out" | "$err") ;;
+			*) kill -9 "${process#/proc/}" 2>/dev/null ;;
+			esac
+		done
+		sleep 0.02
+	done
 fi
 
 # Bad page, oops and warning, even if the command silenced the console.
