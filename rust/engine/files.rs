@@ -14,7 +14,7 @@ use pagewright_sys::refuse;
 
 use crate::group::{Counter, Group};
 use crate::settings::{self, Settings};
-use crate::{gather, indexes};
+use crate::{gather, indexes, policy};
 
 /// The keys of `palloc.stat`.
 pub const STAT: [(&str, Counter); 11] = [
@@ -51,7 +51,7 @@ static FILES: [File; 6] = [
         true => gather::group(write.group),
         false => Ok(()),
     }),
-    File::new(Place::Groups, c"stat").show(|id, out| show_counters(id, out, &STAT)),
+    File::new(Place::Groups, c"stat").show(show_stat),
     File::new(Place::GroupEvents, c"events").show(|id, out| show_counters(id, out, &EVENTS)),
 ];
 
@@ -98,6 +98,14 @@ fn show_counters<const N: usize>(
         .iter()
         .zip(totals(id, keys)?)
         .try_for_each(|((key, _), sum)| writeln!(out, "{key} {sum}"))?)
+}
+
+fn show_stat(id: usize, out: &mut dyn fmt::Write) -> Result {
+    show_counters(id, out, &STAT)?;
+    settings::read(|settings| {
+        let subtree = settings.subtree(id)?;
+        policy::followers().try_for_each(|follower| follower.stat(&subtree, out))
+    })?
 }
 
 /// Reads a decimal number, or a hexadecimal one after `0x`.

@@ -16,6 +16,7 @@ pub mod indexes;
 mod moves;
 mod omit;
 pub mod owner;
+pub mod policy;
 mod publish;
 mod room;
 mod scan;

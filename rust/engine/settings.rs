@@ -19,6 +19,7 @@ use pagewright_sys::machine::{CpusLocked, GEOMETRY};
 use pagewright_sys::refuse;
 
 use crate::group::Group;
+use crate::policy::followers;
 use crate::publish::{Memory, Plan, Published};
 
 /// See the module's description.
@@ -66,6 +67,11 @@ impl Settings {
     pub fn subtree(&self, group: usize) -> Result<Table<usize>> {
         let inside = |&id: &usize| self.hierarchy.lineage(id).any(|above| above == group);
         Ok(Table::collect(self.hierarchy.ids().filter(inside))?)
+    }
+
+    /// Every group's id with its parent's, parents first.
+    pub fn top_down(&self) -> Result<Table<(usize, usize)>> {
+        Ok(self.hierarchy.top_down()?)
     }
 
     fn plan(&self) -> Plan<'_> {
@@ -202,6 +208,13 @@ pub fn read<R>(body: impl FnOnce(&Settings) -> R) -> Result<R> {
     Ok(body(&STATE.get().ok_or(ENODEV)?.lock().settings))
 }
 
+/// Runs `body` under the locks that every change holds, for a policy's own settings.
+pub fn locked<E: From<Error>>(
+    body: impl FnOnce(CpusLocked<'_>, &Settings) -> Result<(), E>,
+) -> Result<(), E> {
+    write(|cpus, state| body(cpus, &state.settings))
+}
+
 fn write<E: From<Error>>(
     body: impl FnOnce(CpusLocked<'_>, &mut State) -> Result<(), E>,
 ) -> Result<(), E> {
@@ -287,6 +300,7 @@ pub fn add_group(id: usize, parent: usize) -> Result {
     write(|_, State { settings, published }| {
         let (group, grant) = (Group::prepare(id, parent)?, settings.grant(parent)?.inherited());
         settings.grants.entry(id)?;
+        followers().try_for_each(|follower| follower.group_added(id, parent))?;
         settings.hierarchy.add(id, parent)?;
         published
             .add(&settings.plan(), group, parent, &grant)
@@ -299,6 +313,7 @@ pub fn add_group(id: usize, parent: usize) -> Result {
 /// Drops the request of a group that is being removed, which frees what it claimed.
 pub fn retire_group(id: usize) {
     let outcome = write(|cpus, state| -> Result<(), Refusal> {
+        followers().for_each(|follower| follower.group_removed(cpus, &state.settings, id));
         let request = state.settings.hierarchy.request_mut(id).map(core::mem::take);
         if request.is_some_and(|request| request != Request::default()) {
             let grants =
@@ -316,6 +331,8 @@ pub fn retire_group(id: usize) {
 pub fn forget_group(id: usize) {
     let _ = write(|cpus, State { settings, published }| -> Result {
         let group = Group::get(id).ok_or(ENODEV)?;
+        let parent = group.parent().map_or(ROOT, Group::id);
+        followers().for_each(|follower| follower.group_freed(id, parent));
         settings.hierarchy.remove(id);
         settings.grants.get_mut(id).map(Option::take);
         published.remove(cpus, &settings.plan(), group);
