@@ -67,7 +67,7 @@ impl Zone {
     fn accepts(&self, filter: Filter, pfn: Pfn, order: usize) -> bool {
         (pfn..pfn + (1 << order)).all(|pfn| {
             let allows = |placement: &Placement| placement.frames().allows(self.values(pfn));
-            filter.within.is_none_or(allows) && !filter.avoid.is_some_and(allows)
+            filter.within.map_or(true, allows) && !filter.avoid.is_some_and(allows)
         })
     }
 

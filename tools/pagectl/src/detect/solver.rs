@@ -97,7 +97,7 @@ pub fn solve(probe: &mut impl Probe) -> Result<Vec<u64>> {
     let functions = same_bank
         .orthogonal(slow.iter().chain(&fast).fold(0, |bits, difference| bits | difference));
     let predicts_conflict =
-        |difference: &u64| functions.iter().all(|f| (f & difference).count_ones() % 2 == 0);
+        |difference: &u64| functions.iter().all(|f| (f & difference).count_ones() & 1 == 0);
     // One false conflict would merge banks, and half the predicted conflicts would be fast.
     let missed = fast.iter().filter(|difference| predicts_conflict(difference)).count();
     ensure!(
@@ -133,7 +133,7 @@ mod tests {
         fn time(&mut self, a: usize, b: usize) -> f64 {
             let noise: f64 =
                 (0..12).map(|_| (random(&mut self.seed) % 1000) as f64 / 100.0 - 5.0).sum();
-            let interruption = if random(&mut self.seed) % 50 == 0 { 900.0 } else { 0.0 };
+            let interruption = if random(&mut self.seed).is_multiple_of(50) { 900.0 } else { 0.0 };
             let conflict = (self.conflict)(self.address(a), self.address(b));
             300.0 + noise + interruption + if conflict { self.penalty } else { 0.0 }
         }
