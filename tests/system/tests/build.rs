@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The build scripts, on a stand-in for Linux whose "kernel" is a copy of one of our files.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use system_tests::{checkout, guest_shell};
+use tempfile::TempDir;
+
+const MAKEFILE: &str = "VERSION = 6\nPATCHLEVEL = 12\nSUBLEVEL = 121
+rustavailable:\n\t@true
+tinyconfig:\n\t: >$(O)/$(KCONFIG_CONFIG)
+olddefconfig:\n\tsed -i /UNKNOWN/d $(O)/$(KCONFIG_CONFIG)
+bzImage:\n\tmkdir -p $(O)/arch/x86/boot && cat hooked.c pagewright/rust/lib.rs >$(O)/arch/x86/boot/bzImage
+";
+const PATCH: &str = "--- a/hooked.c\n+++ b/hooked.c\n@@ -1 +1,2 @@\n linux\n+hook\n";
+
+fn put(path: PathBuf, text: &str) {
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(path, text).unwrap();
+}
+
+struct Machine(TempDir);
+
+impl Machine {
+    fn new() -> Machine {
+        let dir = TempDir::new().unwrap();
+        put(dir.path().join("linux/Makefile"), MAKEFILE);
+        put(dir.path().join("linux/hooked.c"), "linux\n");
+        Machine(dir)
+    }
+
+    fn checkout(&self, name: &str, code: &str) -> PathBuf {
+        let root = self.0.path().join(name);
+        for file in ["Kbuild", "Kconfig", "drivers/x", "mm/x", "tests/kunit/x", "include/x"] {
+            put(root.join(file), "");
+        }
+        put(root.join("rust/lib.rs"), code);
+        put(root.join("patches/0001-hook.patch"), PATCH);
+        let copied = Command::new("cp")
+            .arg("-r")
+            .args(["scripts", "configs"].map(|dir| checkout().join(dir)))
+            .arg(&root)
+            .status();
+        assert!(copied.unwrap().success());
+        root
+    }
+
+    /// The image's text, or the error, and whether anything was built.
+    fn build(&self, root: &Path) -> (Result<String, String>, bool) {
+        let output = Command::new(root.join("scripts/build-kernel.sh"))
+            .arg("release")
+            .env("PAGEWRIGHT_LINUX", self.0.path().join("linux"))
+            .env("PAGEWRIGHT_CACHE", self.0.path().join("cache"))
+            .output()
+            .unwrap();
+        let (image, log) =
+            (String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap());
+        let built = log.contains("Building the release kernel");
+        (
+            if output.status.success() {
+                Ok(fs::read_to_string(image.trim()).unwrap())
+            } else {
+                Err(log)
+            },
+            built,
+        )
+    }
+}
+
+#[test]
+fn checkouts_share_the_cache_and_never_get_a_stale_kernel() {
+    let machine = Machine::new();
+    let (first, twin, other) =
+        (machine.checkout("a", "one"), machine.checkout("b", "one"), machine.checkout("c", "two"));
+    assert_eq!(machine.build(&first), (Ok("linux\nhook\none".into()), true));
+    assert_eq!(machine.build(&other), (Ok("linux\nhook\ntwo".into()), true));
+    assert_eq!(machine.build(&twin), (Ok("linux\nhook\none".into()), false));
+    put(twin.join("patches/0001-hook.patch"), &PATCH.replace("+hook", "+other"));
+    assert_eq!(machine.build(&twin), (Ok("linux\nother\none".into()), true));
+    assert_eq!(fs::read_to_string(machine.0.path().join("linux/hooked.c")).unwrap(), "linux\n");
+}
+
+#[test]
+fn a_dropped_option_a_failed_patch_and_a_wrong_linux_are_named() {
+    let machine = Machine::new();
+    let root = machine.checkout("a", "");
+    let fails_with = |cause: &str| {
+        let log = machine.build(&root).0.unwrap_err();
+        assert!(log.contains(cause), "{log}");
+    };
+    put(root.join("configs/release.config"), "CONFIG_UNKNOWN=y\n");
+    fails_with("Kconfig dropped these options:\n  CONFIG_UNKNOWN=y");
+    put(root.join("patches/0002-bad.patch"), &PATCH.replace(" linux", " minix"));
+    fails_with("patches/0002-bad.patch does not apply");
+    put(machine.0.path().join("linux/Makefile"), &MAKEFILE.replace("= 12\n", "= 6\n"));
+    fails_with("is Linux 6.6.121");
+}
+
+#[test]
+fn the_demonstration_runs() {
+    let text = guest_shell(&["--memory", "512M"], "pagewright-demo");
+    assert!(
+        text.contains("/control: bins 0-3")
+            && text.contains("\n0 pages lie outside their group's bins"),
+        "{text}"
+    );
+}
