@@ -7,7 +7,7 @@ help:
 	@echo 'make run                 set up, boot the kernel and show it at work'
 	@echo 'make test                set up, then run the host, KUnit and guest tests'
 	@echo 'make lint                rustfmt, clippy and shellcheck'
-	@echo 'make bench [ONLY=name]   benchmarks beside stock Linux'
+	@echo 'make bench [ONLY=name]   benchmarks beside stock Linux, three runs each or RUNS=n'
 
 run:
 	@scripts/qemu-run.sh -- pagewright-demo </dev/null
@@ -20,4 +20,4 @@ lint:
 
 bench:
 	@scripts/setup.sh --tests
-	@scripts/with-toolchain.sh cargo run --quiet --release --locked --target-dir target --bin pagewright-bench -- $$ONLY
+	@scripts/with-toolchain.sh cargo run --quiet --release --locked --target-dir target --bin pagewright-bench -- --runs "$${RUNS:-3}" $$ONLY
