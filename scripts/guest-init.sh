@@ -4,7 +4,7 @@
 # The guest's first process. Its root is the host's, read-only, under a writable layer in memory.
 # write_initrd (lib/guest.sh) provides /settings.
 set -e
-checkout='' workdir='' has_share=''
+checkout='' workdir='' has_share='' has_rig=''
 /bin/busybox mount -t proc proc /proc
 /bin/busybox --install -s /bin
 export PATH=/bin
@@ -47,6 +47,7 @@ done
 
 # The root is moved as well as entered: user namespaces are refused inside a mere chroot.
 run_command() {
+	[ -z "$has_rig" ] || set -- memrig exec "$@"
 	# shellcheck disable=SC2016
 	exec env -i HOME=/root LANG=C.UTF-8 TERM=xterm \
 		PATH="$checkout/target/release:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin" \

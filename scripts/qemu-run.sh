@@ -27,11 +27,13 @@ the command's; the status is 255 if the guest dies, times out or logs a kernel r
   --share DIR                    DIR, writable, at /mnt/share
   --icount                       one CPU, whose cycle counter counts instructions
   --ram-file PATH                guest RAM is that file, kept after exit
+  --rig REPORT.json              run under memrig, the model of cache and DRAM (docs/memrig.md)
+  --rig-option KEY=VALUE         one of memrig's options, such as preset=nightwatch (repeatable)
 END
 }
 
 kernel=release memory=1G cpus=2 nodes=1 timeout='' append='' share='' icount='' ram_file=''
-disks=() extra=()
+rig='' rig_options='' disks=() extra=()
 while [ $# -gt 0 ]; do
 	option=$1
 	shift
@@ -39,7 +41,7 @@ while [ $# -gt 0 ]; do
 	--) break ;;
 	-h | --help) usage && exit ;;
 	--icount) icount=1 && continue ;;
-	--kernel | --arch | --memory | --cpus | --nodes | --disk | --timeout | --append | --qemu-arg | --share | --ram-file)
+	--kernel | --arch | --memory | --cpus | --nodes | --disk | --timeout | --append | --qemu-arg | --share | --ram-file | --rig | --rig-option)
 		[ $# -gt 0 ] || die "$option needs a value"
 		;;
 	*) die "unknown option $option; the command goes after --, and --help lists the options" ;;
@@ -56,6 +58,8 @@ while [ $# -gt 0 ]; do
 	--qemu-arg) extra+=("$1") ;;
 	--share) share=$1 ;;
 	--ram-file) ram_file=$1 ;;
+	--rig) rig=${1:-.} ;;
+	--rig-option) rig_options+=,$(qemu_escape "$1") ;;
 	esac
 	shift
 done
@@ -75,6 +79,8 @@ mebibytes() {
 [[ $timeout =~ ^[0-9]*$ ]] || die "--timeout $timeout: expected whole seconds"
 [ -z "$share" ] || [ -d "$share" ] || die "--share $share: not a directory"
 [ -z "$ram_file" ] || [ -d "$(dirname "$ram_file")" ] || die "--ram-file $ram_file: no such directory"
+[ -z "$rig" ] || { [ -d "$(dirname "$rig")" ] && [ ! -d "$rig" ]; } || die "--rig $rig: expected a file in an existing directory"
+[ -z "$rig_options" ] || [ -n "$rig" ] || die "--rig-option needs --rig"
 memory=$(mebibytes --memory "$memory")
 ((memory % nodes == 0)) || die "--memory must divide evenly among $nodes nodes"
 for i in "${!disks[@]}"; do disks[i]=$(mebibytes --disk "${disks[i]}"); done
@@ -99,22 +105,29 @@ qemu=(-nodefaults -display none -no-reboot -m "$memory" -kernel "$image" -initrd
 if [ -n "$icount" ]; then
 	cpus=1
 	qemu+=(-accel tcg -icount shift=0)
+elif [ -n "$rig" ]; then
+	qemu+=(-accel "tcg,thread=multi")
 elif [ "${PAGEWRIGHT_ACCEL:-}" != tcg ] && [ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
 	qemu+=(-accel kvm)
 else
 	qemu+=(-accel tcg)
 fi
 qemu+=(-cpu max -smp "$cpus,sockets=$cpus")
+if [ -n "$rig" ]; then
+	plugin=$(qemu_escape "$ROOT/target/release/libmemrig_plugin.so")
+	qemu+=(-plugin "file=$plugin,report=$(qemu_escape "$run/rig.json"),memory=${memory}M$rig_options")
+fi
+# A file, and memrig's addresses, need RAM in one piece. Later machine types cannot spread that over nodes.
+one_piece=$ram_file$rig
+[ -z "$one_piece" ] || ((nodes == 1)) || machine=pc-i440fx-5.0
 if [ -n "$ram_file" ]; then
 	qemu+=(-object "memory-backend-file,id=ram,size=${memory}M,share=on,mem-path=$(qemu_escape "$ram_file")")
-	# Later machine types cannot spread one file over several nodes.
-	((nodes == 1)) || machine=pc-i440fx-5.0
 	machine+=,memory-backend=ram
 fi
 for ((node = 0; nodes > 1 && node < nodes; node++)); do
 	spec=node,nodeid=$node
 	for ((cpu = node; cpu < cpus; cpu += nodes)); do spec+=,cpus=$cpu; done
-	if [ -n "$ram_file" ]; then
+	if [ -n "$one_piece" ]; then
 		qemu+=(-numa "$spec,mem=$((memory / nodes))M")
 	else
 		qemu+=(-object "memory-backend-ram,id=node$node,size=$((memory / nodes))M" -numa "$spec,memdev=node$node")
@@ -127,7 +140,7 @@ done
 qemu+=(-machine "$machine" -virtfs "$(virtfs host /),readonly=on" -virtfs "$(virtfs control "$run/control")")
 [ -z "$share" ] || qemu+=(-virtfs "$(virtfs share "$share")")
 
-write_initrd "$run" "${share:+1}" "$@"
+write_initrd "$run" "${share:+1}" "${rig:+1}" "$@"
 status=0
 if [ $# -eq 0 ] && [ -t 0 ]; then
 	touch "$run/control/terminal"
@@ -165,4 +178,5 @@ case $status in
 esac
 check_guest_log "$log"
 [ -s "$run/control/status" ] || guest_failed "$log" "the guest died before the command ended"
+[ -z "$rig" ] || cp -- "$run/rig.json" "$rig" || die "memrig's report could not be saved as $rig"
 exit "$(<"$run/control/status")"

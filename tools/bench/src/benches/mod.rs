@@ -10,4 +10,5 @@ macro_rules! benches {
 
 benches! {
     fault,
+    isolation,
 }
