@@ -17,6 +17,7 @@ use memrig::{parse_size, Machine, Mark, Rig};
 use qemu::*;
 
 const GIB: u64 = 1 << 30;
+const PAUSE: [u8; 2] = [0xf3, 0x90];
 
 struct Plugin {
     rig: Rig,
@@ -87,6 +88,7 @@ pub unsafe extern "C" fn qemu_plugin_install(
 }
 
 unsafe extern "C" fn on_translate(_: PluginId, block: *mut Block) {
+    let none = ptr::null_mut();
     // SAFETY: QEMU keeps the block, its instructions and their bytes valid during this callback.
     // The callbacks treat their data as a number.
     unsafe {
@@ -101,8 +103,9 @@ unsafe extern "C" fn on_translate(_: PluginId, block: *mut Block) {
             if let Some(mark) = Mark::decode(bytes) {
                 let number = mark as usize as Data;
                 qemu_plugin_register_vcpu_insn_exec_cb(it, on_mark, NO_REGISTERS, number);
+            } else if bytes == PAUSE {
+                qemu_plugin_register_vcpu_insn_exec_cb(it, on_pause, NO_REGISTERS, none);
             } else {
-                let none = ptr::null_mut();
                 qemu_plugin_register_vcpu_mem_cb(
                     it,
                     on_access,
@@ -135,6 +138,10 @@ unsafe extern "C" fn on_access(cpu: c_uint, info: MemInfo, address: u64, _: Data
 
 extern "C" fn on_mark(cpu: c_uint, number: Data) {
     with(|plugin| plugin.rig.mark(cpu as usize, Mark::ALL[number as usize - 1]));
+}
+
+extern "C" fn on_pause(cpu: c_uint, _: Data) {
+    with(|plugin| plugin.rig.spin(cpu as usize));
 }
 
 extern "C" fn on_idle(_: PluginId, cpu: c_uint) {

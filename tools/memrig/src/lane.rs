@@ -2,7 +2,7 @@
 //! One CPU's queue of events. Its own thread adds to it; the holder of the rig's lock takes from it.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 /// How many events a CPU can be ahead of the model.
 pub const CAPACITY: usize = 1 << 16;
@@ -42,6 +42,7 @@ pub struct Lane {
     last: AtomicU64,
     instructions: AtomicU64,
     repeats: AtomicU64,
+    spinning: AtomicBool,
 }
 
 /// Not atomic as a whole: one thread counts, and a locked add would be the rig's main cost.
@@ -60,6 +61,7 @@ impl Lane {
             last: AtomicU64::new(NO_LINE),
             instructions: AtomicU64::new(0),
             repeats: AtomicU64::new(0),
+            spinning: AtomicBool::new(false),
         }
     }
 
@@ -101,6 +103,19 @@ impl Lane {
         self.instructions.store(0, Relaxed);
         self.repeats.store(0, Relaxed);
         self.last.store(NO_LINE, Relaxed);
+    }
+
+    /// Drops the counts of one turn of a spin loop, and returns whether it is the first.
+    pub fn spin(&self) -> bool {
+        self.instructions.store(0, Relaxed);
+        self.repeats.store(0, Relaxed);
+        !self.spinning.swap(true, Relaxed)
+    }
+
+    /// Whether the CPU has been spinning since this was last asked.
+    #[inline]
+    pub fn has_spun(&self) -> bool {
+        self.spinning.load(Relaxed) && self.spinning.swap(false, Relaxed)
     }
 
     /// How many events there have been.

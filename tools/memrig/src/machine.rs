@@ -31,6 +31,8 @@ pub struct Machine {
     pub row_cycle_ns: f64,
     /// Whether the guest kernel's accesses are modelled too.
     pub kernel: bool,
+    /// Whether a section starts with the cache that the one before it left.
+    pub warm: bool,
 }
 
 /// Name, cache size, ways and bank map. The P4080's bank bits are not in the paper's text.
@@ -58,6 +60,11 @@ pub fn parse_size(text: &str) -> Result<u64> {
 fn parse_time(text: &str) -> Result<f64> {
     let time = text.parse().ok().filter(|time| (0.001..=100_000.0).contains(time));
     time.context("expected nanoseconds, from 0.001 to 100000")
+}
+
+fn parse_switch(text: &str) -> Result<bool> {
+    ensure!(text == "on" || text == "off", "expected on or off");
+    Ok(text == "on")
 }
 
 fn parse_function(text: &str) -> Result<u64> {
@@ -104,6 +111,7 @@ impl Machine {
             burst_ns: 6.0,
             row_cycle_ns: 49.5,
             kernel: true,
+            warm: true,
         };
         for option in options {
             machine.set(option).with_context(|| option.to_string())?;
@@ -126,9 +134,8 @@ impl Machine {
             ("conflict_ns", value) => self.conflict_ns = parse_time(value)?,
             ("burst_ns", value) => self.burst_ns = parse_time(value)?,
             ("row_cycle_ns", value) => self.row_cycle_ns = parse_time(value)?,
-            ("kernel", "on") => self.kernel = true,
-            ("kernel", "off") => self.kernel = false,
-            ("kernel", _) => bail!("expected on or off"),
+            ("kernel", value) => self.kernel = parse_switch(value)?,
+            ("warm", value) => self.warm = parse_switch(value)?,
             _ => bail!("no such option; docs/memrig.md lists them"),
         }
         Ok(())

@@ -58,9 +58,9 @@ impl Model {
             Kind::Load => time += self.access(cpu, event.address, None, now),
             Kind::Store => time += self.access(cpu, event.address, Some(cpu), now),
             Kind::Compute => {}
-            Kind::JobStart => state.job_start = Some(now + time),
+            Kind::JobStart => state.job_start = Some(state.busy + time),
             Kind::JobEnd => {
-                let job = state.job_start.take().map(|start| (now + time - start) / 1000);
+                let job = state.job_start.take().map(|start| (state.busy + time - start) / 1000);
                 state.counts.jobs_ns.extend(job);
             }
         }

@@ -162,6 +162,17 @@ impl Rig {
         self.progress.notify_all();
     }
 
+    /// `cpu` executes a spin loop's hint. How long it spins depends on when the host runs the CPU
+    /// that it waits for, so it counts as halted until its next event.
+    pub fn spin(&self, cpu: usize) {
+        if self.is_measuring() {
+            if self.lanes[cpu].spin() {
+                self.set_running(cpu, false);
+            }
+            std::thread::yield_now();
+        }
+    }
+
     /// `cpu` executes a mark. This may block.
     pub fn mark(&self, cpu: usize, mark: Mark) {
         match mark {
@@ -178,10 +189,11 @@ impl Rig {
                 self.push(cpu, Kind::Compute, 0, 0);
                 // This CPU's last events have to meet the others' like all the rest.
                 let mut state = self.wait_for_room(cpu, 0);
-                if mark == Mark::Start && state.open.take_if(|open| open.provisional).is_some() {
+                let dropped = state.open.take_if(|open| open.provisional && mark == Mark::Start);
+                self.close(&mut state);
+                if dropped.is_some() || !self.machine.warm {
                     state.model = Model::new(&self.machine, self.lanes.len());
                 }
-                self.close(&mut state);
                 if mark == Mark::Start {
                     self.open(&mut state, false);
                 }
@@ -202,7 +214,8 @@ impl Rig {
 
     #[inline]
     fn push(&self, cpu: usize, kind: Kind, line: u64, address: u64) {
-        if self.lanes[cpu].push(kind, line, address).is_multiple_of(BATCH) {
+        let lane = &self.lanes[cpu];
+        if lane.push(kind, line, address).is_multiple_of(BATCH) || lane.has_spun() {
             drop(self.wait_for_room(cpu, CAPACITY - BATCH));
         }
     }

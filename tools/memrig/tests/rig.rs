@@ -86,3 +86,22 @@ fn a_silent_cpu_is_given_up_on_and_reported() {
     let all = rig.finish().all;
     assert_eq!((all.total.llc_misses, all.stalls), (8 * MIB / 64, 1));
 }
+
+#[test]
+fn a_spinning_cpu_costs_nothing_and_holds_nobody_up() {
+    let rig = rig(&["warm=off"]);
+    for _ in 0..2 {
+        rig.mark(0, Mark::Start);
+        rig.set_running(1, true);
+        for _ in 0..100 {
+            rig.execute(1, 1000);
+            rig.spin(1);
+        }
+        sweep(&rig, 0, 0, 8 * MIB, false);
+    }
+    let all = rig.finish().all;
+    assert_eq!(
+        (all.cpus[0].llc_misses, all.cpus[1].instructions, all.stalls),
+        (16 * MIB / 64, 0, 0)
+    );
+}

@@ -195,7 +195,9 @@ fn host(harness: &Harness) -> Result<Report> {
     for run in harness.runs() {
         let boot = |kernel, name| {
             // One bin has to hold four lists.
-            let guest = harness.guest(kernel, &["--cpus", "4", "--memory", "2G", "--rig", rig]);
+            let options =
+                ["--cpus", "4", "--memory", "2G", "--rig", rig, "--rig-option", "warm=off"];
+            let guest = harness.guest(kernel, &options);
             guest.run::<()>(&[name, &run.to_string()])?;
             memrig::Report::read(&path)
         };
