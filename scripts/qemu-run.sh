@@ -147,7 +147,7 @@ if [ $# -eq 0 ] && [ -t 0 ]; then
 	timeout --foreground "$timeout" qemu-system-x86_64 "${qemu[@]}" "${extra[@]}" \
 		-chardev stdio,id=terminal,signal=off -device virtconsole,chardev=terminal || status=$?
 else
-	if [ -p /dev/stdin ] || [ -f /dev/stdin ]; then
+	if [ -p /dev/stdin ] || [ -S /dev/stdin ] || [ -f /dev/stdin ]; then
 		exec 3<&0
 		touch "$run/control/stdin"
 		cat <&3 >"$run/control/stdin" &

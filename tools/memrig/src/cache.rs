@@ -50,16 +50,17 @@ impl Cache {
     pub fn access(&mut self, address: u64, writer: Option<usize>) -> Lookup {
         let line = address >> self.line_shift;
         let set = &mut self.lines[(line & self.set_mask) as usize * self.ways..][..self.ways];
-        let (at, state, lookup) = match set.iter().position(|way| way >> 8 == line) {
-            Some(at) => (at, set[at] & 0xff, Lookup::Hit),
-            None => {
-                let last = set.len() - 1;
-                (last, 0, Lookup::Miss { evicted: dirty(set[last], self.line_shift) })
+        let fresh = line << 8 | writer.map_or(0, |cpu| cpu as u64 + 1);
+        // Each line moves down by one until the wanted one, or the last, falls out.
+        let mut moving = fresh;
+        for way in set.iter_mut() {
+            std::mem::swap(way, &mut moving);
+            if moving >> 8 == line {
+                set[0] = if writer.is_some() { fresh } else { moving };
+                return Lookup::Hit;
             }
-        };
-        set.copy_within(..at, 1);
-        set[0] = line << 8 | writer.map_or(state, |cpu| cpu as u64 + 1);
-        lookup
+        }
+        Lookup::Miss { evicted: dirty(moving, self.line_shift) }
     }
 
     /// Makes every line clean, and returns those that were not.

@@ -21,7 +21,8 @@ pub struct Service {
 }
 
 pub struct Dram {
-    functions: Vec<u64>,
+    /// What each 16 bits of an address, lowest first, contribute to the bank number by XOR.
+    parts: [Vec<u16>; 4],
     /// The address bits that tell the rows of one bank apart.
     row_mask: u64,
     banks: Vec<Bank>,
@@ -44,8 +45,13 @@ fn row_mask(functions: &[u64], row_size: u64) -> u64 {
 
 impl Dram {
     pub fn new(machine: &Machine) -> Dram {
+        let bank = |address: u64| {
+            let parity = |mask: &u64| (address & mask).count_ones() as u16 & 1;
+            machine.bank_map.iter().rev().fold(0, |bank, mask| bank << 1 | parity(mask))
+        };
         Dram {
-            functions: machine.bank_map.clone(),
+            parts: [0, 16, 32, 48]
+                .map(|shift| (0..1 << 16).map(|bits| bank(bits << shift)).collect()),
             row_mask: row_mask(&machine.bank_map, machine.row_size),
             banks: vec![Bank::default(); 1 << machine.bank_map.len()],
             burst: picoseconds(machine.burst_ns),
@@ -54,8 +60,8 @@ impl Dram {
     }
 
     fn bank(&self, address: u64) -> usize {
-        let parity = |mask: &u64| (address & mask).count_ones() as usize & 1;
-        self.functions.iter().rev().fold(0, |bank, mask| bank << 1 | parity(mask))
+        let part = |index: usize| self.parts[index][(address >> (16 * index)) as usize & 0xffff];
+        (part(0) ^ part(1) ^ part(2) ^ part(3)).into()
     }
 
     /// Reads or writes a line for `cpu`, at time `now`.

@@ -112,9 +112,9 @@ impl Lane {
         !self.spinning.swap(true, Relaxed)
     }
 
-    /// Whether the CPU has been spinning since this was last asked.
+    /// Ends a spin, and returns whether there was one.
     #[inline]
-    pub fn has_spun(&self) -> bool {
+    pub fn stop_spinning(&self) -> bool {
         self.spinning.load(Relaxed) && self.spinning.swap(false, Relaxed)
     }
 

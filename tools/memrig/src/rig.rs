@@ -155,6 +155,9 @@ impl Rig {
 
     /// `cpu` wakes up or halts. This waits for no other CPU.
     pub fn set_running(&self, cpu: usize, running: bool) {
+        if running {
+            self.lanes[cpu].stop_spinning();
+        }
         let mut state = self.lock();
         // What the others have queued so far came before a wake-up.
         state.advance(&self.lanes, false);
@@ -215,7 +218,7 @@ impl Rig {
     #[inline]
     fn push(&self, cpu: usize, kind: Kind, line: u64, address: u64) {
         let lane = &self.lanes[cpu];
-        if lane.push(kind, line, address).is_multiple_of(BATCH) || lane.has_spun() {
+        if lane.push(kind, line, address).is_multiple_of(BATCH) || lane.stop_spinning() {
             drop(self.wait_for_room(cpu, CAPACITY - BATCH));
         }
     }

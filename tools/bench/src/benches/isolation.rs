@@ -189,17 +189,11 @@ fn guest(arguments: &[String]) -> Result<Value> {
 
 fn host(harness: &Harness) -> Result<Report> {
     let mut report = Report::new(METHOD);
-    let scratch = tempfile::tempdir()?;
-    let path = scratch.path().join("rig.json");
-    let rig = path.to_str().context("the temporary directory's name is not UTF-8")?;
     for run in harness.runs() {
         let boot = |kernel, name| {
             // One bin has to hold four lists.
-            let options =
-                ["--cpus", "4", "--memory", "2G", "--rig", rig, "--rig-option", "warm=off"];
-            let guest = harness.guest(kernel, &options);
-            guest.run::<()>(&[name, &run.to_string()])?;
-            memrig::Report::read(&path)
+            let options = ["--cpus", "4", "--memory", "2G", "--rig-option", "warm=off"];
+            harness.guest(kernel, &options).rigged::<()>(&[name, &run.to_string()]).map(|it| it.1)
         };
         let (stock, ours) =
             (boot(Kernel::Stock, "stock")?, boot(Kernel::Pagewright, "pagewright")?);
@@ -209,12 +203,6 @@ fn host(harness: &Harness) -> Result<Report> {
                 if case.kernel() == Kernel::Stock { &mut on_stock } else { &mut on_ours };
             case.record(&mut report, &sections.next().context("a section is missing")?.cpus[0])?;
         }
-        let all = [&stock.all, &ours.all];
-        let millions: f64 = all.iter().map(|it| it.total.accesses as f64 / 1e6).sum();
-        let seconds: f64 = all.iter().map(|it| it.host_seconds).sum();
-        let cpu_seconds: f64 = all.iter().map(|it| it.host_cpu_seconds).sum();
-        report.record("memrig", "million accesses a second", millions / seconds);
-        report.record("memrig", "per second of one host CPU", millions / cpu_seconds);
         report.record("memrig", "stalls", (stock.all.stalls + ours.all.stalls) as f64);
     }
 
@@ -224,8 +212,6 @@ fn host(harness: &Harness) -> Result<Report> {
         let what = format!("{}: % fewer {CROSS} than stock", case.name());
         report.target(&what, fewer, Goal::AtLeast(99.0));
     }
-    let speed = report.median("memrig", "million accesses a second")?;
-    report.target("memrig: million accesses a second", speed, Goal::AtLeast(10.0));
     report.plot("conflicts", "Row conflicts that co-runners cause the victim (modelled)", CROSS)?;
     report.plot("latency", "Pointer-chasing latency (modelled)", LATENCY)?;
     report.plot("periodic", "Run time of the periodic task's jobs (modelled)", JOB)?;

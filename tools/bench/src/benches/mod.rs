@@ -11,4 +11,5 @@ macro_rules! benches {
 benches! {
     fault,
     isolation,
+    rig,
 }

@@ -82,6 +82,7 @@ impl Guest {
             .args(&self.options)
             .arg("--")
             .args(command)
+            .env("PAGEWRIGHT_ACCEL", "tcg")
             .stdin(Stdio::null())
             .stderr(Stdio::inherit())
             .output()
@@ -95,5 +96,16 @@ impl Guest {
         let text =
             self.command(&[&["pagewright-bench", "--guest", self.bench], arguments].concat())?;
         serde_json::from_str(&text).with_context(|| format!("the guest printed {text:?}"))
+    }
+
+    /// Like [`Guest::run`] but under memrig, whose report is returned too.
+    pub fn rigged<T: DeserializeOwned>(
+        mut self,
+        arguments: &[&str],
+    ) -> Result<(T, memrig::Report)> {
+        let file = tempfile::NamedTempFile::new()?;
+        let path = file.path().to_str().context("the temporary file's name is not UTF-8")?;
+        self.options.extend(["--rig", path].map(String::from));
+        Ok((self.run(arguments)?, memrig::Report::read(file.path())?))
     }
 }
