@@ -12,6 +12,9 @@ obj-$(CONFIG_PAGEWRIGHT_PALLOC) += palloc.o
 obj-$(CONFIG_PAGEWRIGHT_COLORMAP) += colormap.o
 obj-$(CONFIG_PAGEWRIGHT_KUNIT_TEST) += pagewright_kunit.o
 
+# The default scheme spells out every type of an iterator chain, which outgrows kallsyms.
+rustflags-y += -Csymbol-mangling-version=legacy
+
 targets += bindings.rs
 clean-files += *.rmeta
 
