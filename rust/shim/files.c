@@ -10,6 +10,7 @@
 /* Far above any valid text, so that Rust sees a text that is too long and can say so. */
 #define WRITE_MAX	SZ_128K
 #define ROOT_GROUP	1
+#define CGROUP_FILES_MAX	24
 
 static umode_t file_mode(unsigned int flags)
 {
@@ -36,11 +37,17 @@ static ssize_t cgroup_write(struct kernfs_open_file *of, char *text, size_t len,
 
 int pagewright_add_cgroup_file(const char *name, unsigned int flags, const void *file)
 {
-	/* An array for each cgroup version: the file, and a blank to end it. */
-	struct cftype *types = kcalloc(4, sizeof(*types), GFP_KERNEL);
+	/*
+	 * For each file, an array for each cgroup version: the file, and a blank to end it. They
+	 * hold lockdep keys, so they cannot be on the heap.
+	 */
+	static struct cftype pool[CGROUP_FILES_MAX][4];
+	static unsigned int used;
+	struct cftype *types;
 
-	if (!types)
-		return -ENOMEM;
+	if (used == CGROUP_FILES_MAX)
+		return -ENOSPC;
+	types = pool[used++];
 	strscpy(types->name, name);
 	types->private = (unsigned long)file;
 	types->max_write_len = WRITE_MAX;

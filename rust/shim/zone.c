@@ -48,7 +48,7 @@ unsigned long pagewright_next_free_block(struct zone *zone, unsigned int order, 
 	struct list_head *head, *next;
 
 	lockdep_assert_held(&zone->lock);
-	if (order > MAX_PAGE_ORDER || mt >= MIGRATE_TYPES)
+	if (!zone_is_initialized(zone) || order > MAX_PAGE_ORDER || mt >= MIGRATE_TYPES)
 		return ULONG_MAX;
 	head = &zone->free_area[order].free_list[mt];
 	next = after == ULONG_MAX ? head->next : pfn_to_page(after)->buddy_list.next;
