@@ -99,9 +99,10 @@ find "$CACHE/logs" -type f -mtime +2 -delete
 log=$(mktemp "$CACHE/logs/$(date +%Y%m%d-%H%M%S)-$kernel-XXXX.log")
 
 machine=pc
+# acpi=noirq: routing PCI interrupts through ACPI would take more than half of the boot.
 qemu=(-nodefaults -display none -no-reboot -m "$memory" -kernel "$image" -initrd "$run/initrd"
 	-chardev "file,id=log,path=$(qemu_escape "$log")" -serial chardev:log -device virtio-serial-pci
-	-append "console=ttyS0 loglevel=5 panic=-1 oops=panic no_timer_check tsc=reliable pagewright_guest=1$append")
+	-append "console=ttyS0 loglevel=5 panic=-1 oops=panic no_timer_check tsc=reliable acpi=noirq pagewright_guest=1$append")
 if [ -n "$icount" ]; then
 	cpus=1
 	qemu+=(-accel tcg -icount shift=0)
