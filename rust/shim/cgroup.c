@@ -37,7 +37,12 @@ static void palloc_fork(struct task_struct *task)
 	task->pagewright_turn = hash_32(task->pid, 24);
 }
 
+/* The policies add their files later. Without a list, version 2 would not offer the controller. */
+static struct cftype no_files_yet[1];
+
 struct cgroup_subsys palloc_cgrp_subsys = {
+	.dfl_cftypes = no_files_yet,
+	.legacy_cftypes = no_files_yet,
 	.css_alloc = palloc_css_alloc,
 	.css_online = palloc_css_online,
 	.css_killed = palloc_css_killed,

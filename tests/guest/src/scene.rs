@@ -9,7 +9,7 @@ use witness::{frames_of, machine, Child, Group, Map, Mapping};
 
 use crate::DEBUGFS;
 
-/// A bank map, and the group `/test` with some of its bins.
+/// THP on, a bank map, and the group `/test` with some of its bins.
 pub struct Scene {
     pub map: Map,
     pub bins: Vec<usize>,
@@ -18,6 +18,7 @@ pub struct Scene {
 
 impl Scene {
     pub fn new(map: Map, bins: &[usize]) -> Result<Scene> {
+        crate::enable_thp()?;
         machine().set("bank_map", &map.text())?;
         let list = bins.iter().map(usize::to_string).collect::<Vec<_>>().join(",");
         Ok(Scene {

@@ -54,6 +54,11 @@ impl Drop for Knob {
     }
 }
 
+/// Makes THP `always`, as it is by default from 512 MiB up.
+pub fn enable_thp() -> Result<()> {
+    witness::Group::existing("/sys/kernel/mm/transparent_hugepage").set("enabled", "always")
+}
+
 /// Waits for `done`. The limit only ends a test that has failed.
 pub fn eventually(what: &str, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
     let limit = Instant::now() + Duration::from_secs(120);

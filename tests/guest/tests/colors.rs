@@ -14,8 +14,13 @@ const CACHE: Map = Map(&[&[12], &[13], &[14], &[15], &[16]]);
 const RESTRICTED: [usize; 4] = [28, 29, 30, 31];
 const SIZE: usize = 2 * MIB;
 
+fn prepare() -> Result<()> {
+    enable_thp()?;
+    machine().set("cache_map", &CACHE.text())
+}
+
 fn restricted(len: usize, flags: libc::c_int) -> Result<Mapping> {
-    machine().set("cache_map", &CACHE.text())?;
+    prepare()?;
     let mapping = Mapping::new(len, flags | MAP_COLOR_RESTRICT, None)?;
     mapping.fill(1);
     Ok(mapping)
@@ -52,7 +57,7 @@ fn vm_flags(mapping: &Mapping) -> Result<Vec<bool>> {
 
 #[test]
 fn colours_and_bins_that_share_bits_both_hold() -> Result<()> {
-    machine().set("cache_map", &CACHE.text())?;
+    prepare()?;
     let scene = Scene::new(Map::PAPER, &[1, 5, 9, 13])?;
     assert_eq!(errno(scene.try_set("palloc.colors", "0,2-4")), libc::ENOSPC);
     assert_eq!(errno(scene.try_set("palloc.colors", "32")), libc::ERANGE);
@@ -72,7 +77,7 @@ fn colours_and_bins_that_share_bits_both_hold() -> Result<()> {
 
 #[test]
 fn an_unprivileged_mapping_goes_round_the_restricted_colours() -> Result<()> {
-    machine().set("cache_map", &CACHE.text())?;
+    prepare()?;
     let group = Group::root().child("test", &[("palloc.colors.restricted", "3,8,9")])?;
     let [flagged, shared] =
         [libc::MAP_PRIVATE, libc::MAP_SHARED].map(|flags| Mapping::new(SIZE, flags, None).unwrap());
@@ -160,7 +165,7 @@ fn the_mode_survives_compaction_and_collapse() -> Result<()> {
 
 #[test]
 fn advice_switches_part_of_a_huge_page_and_back() -> Result<()> {
-    machine().set("cache_map", &CACHE.text())?;
+    prepare()?;
     let mapping = Mapping::filled(2 * SIZE, 1)?;
     mapping.advise_pages(0, 0, MADV_COLOR_RESTRICT)?;
     mapping.advise_pages(100, 700, MADV_COLOR_RESTRICT)?;
@@ -204,7 +209,7 @@ fn what_cannot_be_restricted_is_refused_whole() -> Result<()> {
 
 #[test]
 fn full_restricted_colours_spill_within_the_group_and_kill_nobody() -> Result<()> {
-    machine().set("cache_map", &CACHE.text())?;
+    prepare()?;
     let group = Group::root().child("test", &[("palloc.colors", "0-7")])?;
     in_child(&group, || {
         let frames = restricted(12 * MIB, libc::MAP_PRIVATE)?.frames()?;

@@ -38,7 +38,6 @@ fn faults(map: Map, bins: &[usize], large: bool) -> Result<usize> {
 
 #[test]
 fn a_huge_fault_falls_back_unless_a_bin_holds_it() -> Result<()> {
-    ensure!(Group::existing(THP).get("enabled")?.contains("[always]"));
     guarded_by("allocate", || faults(Map::PAPER, &[0, 1, 2, 3], false))?;
     guarded_by("allocate", || faults(COARSE, &[5], true))
 }
