@@ -277,9 +277,11 @@ fn reclaim_still_sees_an_access_that_was_cleared() -> Result<()> {
             .unwrap_or_default()
             .parse()?)
     };
+    let pages: Vec<u64> = (0..64).map(|page| (mapping.address() + page * PAGE) as u64).collect();
+    // This empties the TLB, which clear_refs does not.
+    test_accessed(&pages)?;
     fs::write("/proc/self/clear_refs", "1")?;
     assert_eq!(referenced()?, 0);
-    let pages: Vec<u64> = (0..64).map(|page| (mapping.address() + page * PAGE) as u64).collect();
     assert!(mapping.holds(1) && test_accessed(&pages)? == [PRESENT | ACCESSED; 64]);
     assert_eq!(referenced()?, 256);
     Ok(())
