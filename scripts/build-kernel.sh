@@ -47,7 +47,7 @@ kbuild() {
 	cc=$(llvm_tool clang)
 	if command -v ccache >/dev/null; then cc="ccache $cc"; fi
 	# The caller's make flags and variables are not Kbuild's business.
-	env -u MAKEFLAGS -u MAKELEVEL -u MFLAGS CCACHE_DIR="$CACHE/ccache" \
+	env -u MAKEFLAGS -u MAKELEVEL -u MFLAGS CCACHE_DIR="$CACHE/ccache" CCACHE_DEPEND=1 \
 		KBUILD_BUILD_USER=pagewright KBUILD_BUILD_HOST=pagewright \
 		make -C "$tree" O="$out" ARCH="$arch" LLVM="$LLVM" CC="$cc" -j"$(nproc)" "$@" 9>&-
 }

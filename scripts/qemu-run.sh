@@ -111,7 +111,9 @@ elif [ -n "$rig" ]; then
 elif [ "${PAGEWRIGHT_ACCEL:-}" != tcg ] && [ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
 	qemu+=(-accel kvm)
 else
-	qemu+=(-accel tcg)
+	# With a thread for each CPU, QEMU 7.2 now and then runs code that the kernel has just patched
+	# away, and the guest dies on a stale int3.
+	qemu+=(-accel "tcg,thread=single")
 fi
 qemu+=(-cpu max -smp "$cpus,sockets=$cpus")
 if [ -n "$rig" ]; then
