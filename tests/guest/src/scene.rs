@@ -82,6 +82,8 @@ pub fn guarded_by(hook: &str, scenario: impl Fn() -> Result<usize>) -> Result<()
     let outside = scenario()?;
     ensure!(outside == 0, "{outside} pages are misplaced");
     Group::existing(DEBUGFS).set("omit_hook", hook)?;
+    // Or Linux would hand out the pages that the first run has just freed.
+    Group::existing(DEBUGFS).set("control", "flush")?;
     let without = scenario();
     Group::existing(DEBUGFS).set("omit_hook", "none")?;
     ensure!(without? > 0, "the test passes without the {hook} hook");

@@ -165,10 +165,11 @@ fn a_change_applies_to_the_next_page_and_a_rejected_one_does_not() -> Result<()>
         assert_eq!((scene.get("palloc.bins")?.as_str(), next_bins()?), ("9", vec![9]));
     }
     let off = Knob::set(&format!("{SYSFS}/enabled"), "0")?;
-    assert!(next_bins()?.len() > 1);
+    let anywhere = touched_in(&scene, || Mapping::filled(SIZE, 1))?.frames()?;
+    assert!(Map::PAPER.outside(&anywhere, &[9]) > 0);
     drop(off);
     assert_eq!(next_bins()?, [9]);
-    assert!(scene.counter("palloc.stat", "placed")? >= 4 * 64);
+    assert!(scene.counter("palloc.stat", "placed")? >= 3 * 64);
     Ok(())
 }
 

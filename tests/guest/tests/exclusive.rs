@@ -65,7 +65,10 @@ fn a_delegate_can_divide_its_own_claim_but_take_nothing() -> Result<()> {
 #[test]
 fn migrate_brings_in_what_a_process_came_with_and_follows_new_bins() -> Result<()> {
     let mapping = Mapping::anonymous(SIZE)?;
-    let process = Parked::new(&Group::root(), || Ok(mapping.advise(libc::MADV_POPULATE_WRITE)?))?;
+    let process = Parked::new(&Group::root(), || {
+        mapping.fill(1);
+        Ok(())
+    })?;
     let scene = Scene::paper()?;
     scene.set("cgroup.procs", &process.0.pid().to_string())?;
     let unmapped = touched_in(&scene, || {

@@ -39,26 +39,24 @@ fn is_killed_for(group: &Group, bytes: usize) -> Result<bool> {
 
 #[test]
 fn a_group_that_overfills_its_bin_is_killed_alone() -> Result<()> {
+    let scene = Scene::new(MAP, &[0])?;
+    let other = Group::root().child("other", &[])?;
+    let mut bystander = bystander(&other)?;
+    let mut events = File::open(scene.path().join("palloc.events"))?;
+    events.read_to_string(&mut String::new())?;
     let before = huge_pages_obtainable()?;
-    {
-        let scene = Scene::new(MAP, &[0])?;
-        let other = Group::root().child("other", &[])?;
-        let mut bystander = bystander(&other)?;
-        let mut events = File::open(scene.path().join("palloc.events"))?;
-        events.read_to_string(&mut String::new())?;
 
-        assert!(is_killed_for(&scene, 2 * BIN)? && bystander.0.is_running());
-        assert!(sh("dmesg")?.contains("Out of memory in cgroup /test (bins 0, colours"));
-        assert_eq!(
-            ["oom_kill", "outside"].map(|key| scene.counter("palloc.events", key).unwrap()),
-            [1, 0]
-        );
-        let mut poll = libc::pollfd { fd: events.as_raw_fd(), events: libc::POLLPRI, revents: 0 };
-        // SAFETY: there is one `pollfd`.
-        assert_eq!(unsafe { libc::poll(&mut poll, 1, 60_000) }, 1);
-    }
+    assert!(is_killed_for(&scene, 2 * BIN)? && bystander.0.is_running());
+    assert!(sh("dmesg")?.contains("Out of memory in cgroup /test (bins 0, colours"));
+    assert_eq!(
+        ["oom_kill", "outside"].map(|key| scene.counter("palloc.events", key).unwrap()),
+        [1, 0]
+    );
+    let mut poll = libc::pollfd { fd: events.as_raw_fd(), events: libc::POLLPRI, revents: 0 };
+    // SAFETY: there is one `pollfd`.
+    assert_eq!(unsafe { libc::poll(&mut poll, 1, 60_000) }, 1);
     let after = huge_pages_obtainable()?;
-    // The figure moves by a page or two on its own, with what the kernel has allocated meanwhile.
+    // The figure moves by a page or two on its own, with what the kernel allocates meanwhile.
     assert!(before > 50 && after + 2 >= before, "{before} before, {after} after");
     Ok(())
 }

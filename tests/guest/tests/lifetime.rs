@@ -151,7 +151,10 @@ fn swap_in_of_shared_memory_by_a_stranger() -> Result<()> {
     guarded_by("swap", || {
         let (_swap, scene) = (swap_on("/dev/ram0")?, Scene::paper()?);
         let mapping = Mapping::new(SIZE, libc::MAP_SHARED, None)?;
-        touched_in(&scene, || mapping.advise(libc::MADV_POPULATE_WRITE).map(|()| mapping.fill(1)))?;
+        touched_in(&scene, || {
+            mapping.fill(1);
+            Ok(())
+        })?;
         swap_out(&mapping)?;
         ensure!(mapping.holds(1));
         Ok(scene.outside(&mapping.frames()?))

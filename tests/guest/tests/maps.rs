@@ -56,6 +56,7 @@ fn an_isolbench_script_works_unchanged() -> Result<()> {
 
 #[test]
 fn the_originals_xor_recipe_gives_the_haswell_map() -> Result<()> {
+    machine().set("bank_map", "")?;
     sh("cd /sys/kernel/debug/palloc; echo 0x0001e000 >palloc_mask
         for pair in '13 17' '14 18' '15 19' '16 20'; do echo xor $pair >control; done; echo 1 >use_mc_xor")?;
     assert_eq!(machine().get("bank_map")?.replace('\n', ";"), Map::HASWELL.text());
