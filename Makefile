@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # Linux's build reads Kbuild, not this file.
 
-.PHONY: help run test lint bench
+.PHONY: help run test lint bench install-tree
 
 help:
 	@echo 'make run                 set up, boot the kernel and show it at work'

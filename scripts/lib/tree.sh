@@ -41,20 +41,28 @@ link_tree() {
 	mv "$2.partial" "$2"
 }
 
-patched_files() { sed -n 's|^+++ b/||p' "$ROOT"/patches/*.patch | sort -u; }
+# patched_files PATCH...
+patched_files() { sed -n 's|^+++ b/||p' "$@" | sort -u; }
+
+# patch_files DIR ORIGIN OPTION PATCH...: OPTION is --forward or --reverse, and errors name ORIGIN.
+patch_files() {
+	local dir=$1 origin=$2 option=$3 patch output
+	shift 3
+	for patch; do
+		output=$(patch -d "$dir" -p1 "$option" --forward --fuzz=0 --batch --no-backup-if-mismatch <"$patch" 2>&1) ||
+			die "${patch#"$ROOT/"} does not apply to $origin:"$'\n'"$(grep -B1 -iE 'fail|find|revers|malformed' <<<"$output")"
+	done
+}
 
 # apply_patches PRISTINE TREE
 apply_patches() {
-	local pristine=$1 tree=$2 stage=$2.stage touched=$2.touched patch output
+	local pristine=$1 tree=$2 stage=$2.stage touched=$2.touched
 	# Files that an earlier series touched are staged too, which restores them.
 	touch "$touched"
-	patched_files | sort -u -o "$touched" - "$touched"
+	patched_files "$ROOT"/patches/*.patch | sort -u -o "$touched" - "$touched"
 	rm -rf "$stage"
 	rsync -a --ignore-missing-args --files-from="$touched" "$pristine" "$stage"
-	for patch in "$ROOT"/patches/*.patch; do
-		output=$(patch -d "$stage" -p1 --forward --fuzz=0 --batch --no-backup-if-mismatch <"$patch" 2>&1) ||
-			die "patches/${patch##*/} does not apply to $LINUX_SOURCE:"$'\n'"$(grep -B1 -iE 'fail|find|revers|malformed' <<<"$output")"
-	done
+	patch_files "$stage" "$LINUX_SOURCE" --forward "$ROOT"/patches/*.patch
 	rsync -r --checksum "$stage/" "$tree"
 	rm -rf "$stage"
 }
