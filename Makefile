@@ -8,6 +8,7 @@ help:
 	@echo 'make test                set up, then run the host, KUnit and guest tests'
 	@echo 'make lint                rustfmt, clippy and shellcheck'
 	@echo 'make bench [ONLY=name]   benchmarks beside stock Linux, three runs each or RUNS=n'
+	@echo 'make install-tree KDIR=  add Pagewright to your own Linux 6.12 tree'
 
 run:
 	@scripts/qemu-run.sh -- pagewright-demo </dev/null
@@ -21,3 +22,6 @@ lint:
 bench:
 	@scripts/setup.sh --tests
 	@scripts/with-toolchain.sh cargo run --quiet --release --locked --target-dir target --bin pagewright-bench -- --runs "$${RUNS:-3}" $$ONLY
+
+install-tree:
+	@scripts/install-tree.sh "$$KDIR"

@@ -107,3 +107,21 @@ fn the_demonstration_runs() {
         "{text}"
     );
 }
+
+#[test]
+fn install_tree_can_be_repeated_and_changes_nothing_when_it_fails() {
+    let machine = Machine::new();
+    let (root, linux) = (machine.checkout("a", "one"), machine.0.path().join("linux"));
+    let install = |patch: &str| {
+        put(root.join("patches/0001-hook.patch"), patch);
+        let output =
+            Command::new(root.join("scripts/install-tree.sh")).arg(&linux).output().unwrap();
+        (output.status.success(), fs::read_to_string(linux.join("hooked.c")).unwrap())
+    };
+    for _ in 0..2 {
+        assert_eq!(install(PATCH), (true, "linux\nhook\n".into()));
+    }
+    assert_eq!(install(&PATCH.replace(" linux", " minix")), (false, "linux\nhook\n".into()));
+    assert_eq!(install(&PATCH.replace("+hook", "+newer")), (true, "linux\nnewer\n".into()));
+    assert_eq!(fs::read_to_string(linux.join("pagewright/rust/lib.rs")).unwrap(), "one");
+}
