@@ -8,8 +8,10 @@ use crate::group::{Counter, Group, Mode};
 use crate::owner::{self, Owner};
 use crate::room::{Room, Step};
 
-#[inline(always)]
-pub(crate) fn serve(request: &Request<'_>) -> Option<Pages> {
+pub(crate) use crate::fault::serve;
+
+#[inline(never)]
+pub(crate) fn serve_any(request: &Request<'_>) -> Option<Pages> {
     let (pages, owner) = match Need::of(request) {
         Need::User(errand) if errand.is_constrained() => (place(request, &errand)?, errand.owner),
         Need::User(errand) => (request.ask_linux()?, errand.owner),

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Works out whom an allocation is for, and picks frames for it.
 
-use pagewright_core::pick::{pick, Cma, Terms};
+use pagewright_core::pick::{pick, Choice, Cma, Terms};
 use pagewright_core::{Class, Filter, Index, Pfn, Placement};
 use pagewright_sys::rcu::{self, Reading};
 use pagewright_sys::request::{Gfp, Offer, Pages, Request, Watermark};
@@ -137,7 +137,7 @@ impl Errand {
         Some(Errand { owner, group, mode: owner.mode(group), moving: None, want })
     }
 
-    fn plain(group: usize) -> Option<Errand> {
+    pub(crate) fn plain(group: usize) -> Option<Errand> {
         Errand::new(Owner::new(group, false), Want::Next)
     }
 
@@ -219,16 +219,17 @@ impl Errand {
     #[inline(always)]
     pub(crate) fn pick(&self, request: &Request<'_>, watermark: Watermark) -> Option<Pages> {
         let turn = if let Want::Offset(index) = self.want { index } else { request.next_turn() };
-        request.pick(watermark, |zone: &ZoneLock<'_>, offer: &Offer| {
-            let filter = self.filter(zone.rcu());
-            let wanted = match filter {
-                Filter { within: Some(within), avoid: None } => {
-                    self.class(within, offer.order, turn)
-                }
-                _ => None,
-            };
-            pick(index_for(zone, filter)?, &terms(offer), filter, wanted)
-        })
+        request.pick(watermark, |zone: &ZoneLock<'_>, offer: &Offer| self.choose(zone, offer, turn))
+    }
+
+    /// Chooses acceptable frames in one zone.
+    pub(crate) fn choose(&self, zone: &ZoneLock<'_>, offer: &Offer, turn: usize) -> Option<Choice> {
+        let filter = self.filter(zone.rcu());
+        let wanted = match filter {
+            Filter { within: Some(within), avoid: None } => self.class(within, offer.order, turn),
+            _ => None,
+        };
+        pick(index_for(zone, filter)?, &terms(offer), filter, wanted)
     }
 }
 

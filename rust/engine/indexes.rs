@@ -4,7 +4,7 @@
 use core::ops::Range;
 
 use kernel::prelude::*;
-use pagewright_core::{Index, Layout, Mismatch, Pfn, Shared, Table};
+use pagewright_core::{Index, Kind, Layout, Mismatch, Pfn, Shared, Table};
 use pagewright_sys::machine::{yield_cpu, GEOMETRY};
 use pagewright_sys::zone::{frame_is_online, Blank, LockableZone, PerZone, Zone, ZoneLock};
 
@@ -21,19 +21,26 @@ impl Blank for Indexes {
 
 static INDEXES: PerZone<Indexes> = PerZone::new();
 
+/// Reports that a block has become free, or has ceased to be.
 #[inline(always)]
-pub(crate) fn update(zone: &mut ZoneLock<'_>, change: impl Fn(&mut Index)) {
+pub(crate) fn update<const FREE: bool>(
+    zone: &mut ZoneLock<'_>,
+    kind: Kind,
+    order: usize,
+    pfn: Pfn,
+) {
     #[cold]
-    fn change_next(index: &mut Index, change: impl Fn(&mut Index)) {
-        change(index);
+    #[inline(never)]
+    fn update_both<const FREE: bool>(indexes: &mut Indexes, kind: Kind, order: usize, pfn: Pfn) {
+        for index in [&mut indexes.current, &mut indexes.next].into_iter().flatten() {
+            index.update::<FREE>(kind, order, pfn);
+        }
     }
 
-    let indexes = INDEXES.get_mut(zone);
-    if let Some(index) = &mut indexes.current {
-        change(index);
-    }
-    if let Some(index) = &mut indexes.next {
-        change_next(index, change);
+    match INDEXES.get_mut(zone) {
+        Indexes { current: Some(index), next: None } => index.update::<FREE>(kind, order, pfn),
+        Indexes { current: None, next: None } => {}
+        indexes => update_both::<FREE>(indexes, kind, order, pfn),
     }
 }
 

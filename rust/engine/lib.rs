@@ -9,6 +9,7 @@
 
 mod allocate;
 mod errand;
+mod fault;
 pub mod files;
 pub mod gather;
 pub mod group;
@@ -63,12 +64,12 @@ impl Hooks for Pagewright {
 
     #[inline(always)]
     fn block_added(zone: &mut ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn) {
-        indexes::update(zone, |index| index.insert(kind, order, pfn));
+        indexes::update::<true>(zone, kind, order, pfn);
     }
 
     #[inline(always)]
     fn block_removed(zone: &mut ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn) {
-        indexes::update(zone, |index| index.remove(kind, order, pfn));
+        indexes::update::<false>(zone, kind, order, pfn);
     }
 
     fn constrains(group: usize) -> bool {

@@ -102,6 +102,12 @@ pub fn of_all(mut frames: Range<Pfn>) -> Option<Owner> {
     frames.all(|pfn| of(pfn) == first).then_some(first)
 }
 
+/// Records the owner of one frame.
+#[inline]
+pub fn set_one(pfn: Pfn, owner: Owner) {
+    records(pfn).and_then(<[_]>::first).inspect(|record| record.store(owner.0, Relaxed));
+}
+
 /// Records the owner of `count` frames of one folio.
 #[inline]
 pub fn set(pfn: Pfn, count: usize, owner: Owner) {

@@ -63,7 +63,7 @@ static __always_inline struct page *take_picked(struct zone *zone, unsigned int 
 		.managed = zone_managed_pages(zone),
 		.free = zone_page_state(zone, NR_FREE_PAGES),
 	};
-	struct pagewright_choice choice;
+	struct pagewright_choice choice __uninitialized;
 
 #ifdef CONFIG_CMA
 	/* The counter lags by a per-CPU delta, so it can read 0 while CMA has free pages. */
@@ -83,13 +83,11 @@ static noinline struct page *rmqueue_picked(struct zone *preferred_zone, struct 
 					    unsigned int order, unsigned int alloc_flags,
 					    const struct alloc_context *ac)
 {
-	struct page *page;
+	struct page *page = take_picked(zone, order, ac->migratetype, alloc_flags, ac->picker);
 
-	do {
-		page = take_picked(zone, order, ac->migratetype, alloc_flags, ac->picker);
-		if (!page)
-			return NULL;
-	} while (check_new_pages(page, order));
+	/* A bad page is leaked, as in rmqueue(), and the caller's slow path tries again. */
+	if (!page || check_new_pages(page, order))
+		return NULL;
 
 	__count_zid_vm_events(PGALLOC, page_zonenum(page), 1 << order);
 	zone_statistics(preferred_zone, zone, 1);

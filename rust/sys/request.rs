@@ -265,6 +265,14 @@ impl<'a> Request<'a> {
         self.in_task().then(|| unsafe { Scope::new(self.facts().scope) }).flatten()
     }
 
+    /// Whether a task that is neither a kernel thread nor reclaiming is in a fault of its own, in a
+    /// mapping that is not restricted.
+    #[inline]
+    pub fn is_own_open_fault(&self) -> bool {
+        self.facts().task_flags & (c::PF_MEMALLOC | c::PF_KTHREAD) == 0
+            && self.scope().is_some_and(|scope| scope.is_open_fault_in(self.facts().mm))
+    }
+
     /// A number that goes up by one with each call by the same task.
     #[inline]
     pub fn next_turn(&self) -> usize {

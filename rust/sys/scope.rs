@@ -104,6 +104,17 @@ impl<'a> Scope<'a> {
         outer.filter(|outer| outer.entered_in_reclaim() == self.entered_in_reclaim())
     }
 
+    #[inline]
+    pub(crate) fn is_open_fault_in(self, mm: *mut c::mm_struct) -> bool {
+        let scope = self.0.as_ptr();
+        // SAFETY: by the invariant. The other members are read only for the kind that has them.
+        unsafe {
+            u32::from((*scope).kind) == c::PAGEWRIGHT_SCOPE_VMA
+                && (*scope).mm == mm
+                && !(*scope).restricted
+        }
+    }
+
     /// What the scope says.
     #[inline]
     pub fn purpose(self) -> Purpose<'a> {

@@ -26,12 +26,15 @@ fn migratetype(kind: Kind) -> c_int {
 /// `None` for the highatomic reserve and for isolated pageblocks.
 #[inline(always)]
 pub(crate) fn kind_of(migratetype: c_int) -> Option<Kind> {
-    match migratetype as u32 {
-        c::PAGEWRIGHT_MIGRATE_UNMOVABLE => Some(Kind::Unmovable),
-        c::PAGEWRIGHT_MIGRATE_MOVABLE => Some(Kind::Movable),
-        c::PAGEWRIGHT_MIGRATE_RECLAIMABLE => Some(Kind::Reclaimable),
-        c::PAGEWRIGHT_MIGRATE_CMA => Some(Kind::Cma),
-        _ => None,
+    const FIRST: [Kind; 3] = [Kind::Unmovable, Kind::Movable, Kind::Reclaimable];
+    kernel::static_assert!(
+        c::PAGEWRIGHT_MIGRATE_UNMOVABLE == 0
+            && c::PAGEWRIGHT_MIGRATE_MOVABLE == 1
+            && c::PAGEWRIGHT_MIGRATE_RECLAIMABLE == 2
+    );
+    match FIRST.get(migratetype as u32 as usize) {
+        Some(&kind) => Some(kind),
+        None => (migratetype as u32 == c::PAGEWRIGHT_MIGRATE_CMA).then_some(Kind::Cma),
     }
 }
 

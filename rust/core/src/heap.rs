@@ -91,6 +91,25 @@ impl<T> Table<T> {
     pub fn push(&mut self, item: T) -> Result<(), OutOfMemory> {
         backend::push(&mut self.0, item)
     }
+
+    /// Heapsort. The library's sorts keep kilobytes on the stack, which a kernel cannot spare.
+    pub fn sort_by<K: Ord>(&mut self, key: impl Fn(&T) -> K) {
+        let sink = |heap: &mut [T], mut at: usize| loop {
+            let children = 2 * at + 1..heap.len().min(2 * at + 3);
+            match children.max_by_key(|&child| key(&heap[child])) {
+                Some(child) if key(&heap[child]) > key(&heap[at]) => {
+                    heap.swap(at, child);
+                    at = child;
+                }
+                _ => break,
+            }
+        };
+        (0..self.len() / 2).rev().for_each(|at| sink(self, at));
+        for end in (1..self.len()).rev() {
+            self.swap(0, end);
+            sink(&mut self[..end], 0);
+        }
+    }
 }
 
 impl<T> Table<Option<T>> {

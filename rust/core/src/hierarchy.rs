@@ -132,7 +132,7 @@ impl Hierarchy {
     pub fn top_down(&self) -> Result<Table<(usize, usize)>, OutOfMemory> {
         let with_parent = |id: usize| Some((id, self.node(id)?.parent));
         let mut order = Table::collect(self.ids().filter_map(with_parent))?;
-        order.sort_unstable_by_key(|&(id, _)| self.node(id).map(|node| node.depth));
+        order.sort_by(|&(id, _)| self.node(id).map(|node| node.depth));
         Ok(order)
     }
 

@@ -94,9 +94,11 @@ const NONE: usize = usize::MAX;
 #[derive(Clone, Copy)]
 struct Window {
     class: u16,
-    /// The window's place in [`Index::slots`], or `u32::MAX` if it has no memory.
+    /// The window's place in [`Index::slots`].
     slot: u32,
 }
+
+const NO_MEMORY: Window = Window { class: 1 << 15, slot: u32::MAX };
 
 /// The free blocks of one kind, order and coset.
 #[derive(Clone, Copy)]
@@ -126,6 +128,9 @@ pub struct Index {
     max_order: usize,
     first_window: usize,
     windows: Table<Window>,
+    /// What each position in a window XORs into its class: the layout's table, closer at hand.
+    classes: Table<u16>,
+    window_mask: usize,
     /// The first frames of the windows that have memory, by coset and then by address.
     slots: Table<Pfn>,
     /// Where each window-sized coset starts in `slots`, and at last the number of slots.
@@ -147,13 +152,17 @@ impl Index {
     ) -> Result<Index, OutOfMemory> {
         let max_order = layout.geometry().max_order;
         let (first_window, top) = (span.start >> max_order, layout.depth(max_order));
-        let window = |pfn: Pfn| Window { class: layout.class_of(pfn).0, slot: u32::MAX };
+        let window = |pfn: Pfn| match has_memory(pfn) {
+            true => Window { class: layout.class_of(pfn).0, slot: 0 },
+            false => NO_MEMORY,
+        };
         let mut windows = Table::collect(layout.windows(span.clone()).map(window))?;
         let number = |pfn: Pfn| (pfn >> max_order) - first_window;
         let coset = |pfn: Pfn| Class(windows[number(pfn)].class).coset(top);
 
-        let mut slots = Table::collect(layout.windows(span).filter(|&pfn| has_memory(pfn)))?;
-        slots.sort_unstable_by_key(|&pfn| (coset(pfn), pfn));
+        let mut slots =
+            Table::collect(layout.windows(span).filter(|&pfn| windows[number(pfn)].slot == 0))?;
+        slots.sort_by(|&pfn| (coset(pfn), pfn));
         let start = |first: usize| slots.partition_point(|&pfn| coset(pfn) < first);
         let slot_starts = Table::build((layout.class_count() >> top) + 1, start)?;
         for (slot, &pfn) in slots.iter().enumerate() {
@@ -172,12 +181,15 @@ impl Index {
                 others: Tree::new(slots.len() << (max_order - order))?,
             })?;
         }
+        let classes = Table::build(1 << max_order, |offset| layout.position(offset).class)?;
         let (layout, free_pages) = (layout.clone(), [0; 4]);
         Ok(Index {
             layout,
             max_order,
             first_window,
             windows,
+            window_mask: classes.len() - 1,
+            classes,
             slots,
             slot_starts,
             lists,
@@ -197,13 +209,22 @@ impl Index {
         self.free_pages[kind as usize]
     }
 
+    #[inline(always)]
+    fn window(&self, pfn: Pfn) -> Option<&Window> {
+        self.windows.get(pfn.wrapping_shr(self.max_order as u32).wrapping_sub(self.first_window))
+    }
+
+    /// A frame's class, which is past every coset if its window has no memory.
+    #[inline(always)]
+    fn class(&self, pfn: Pfn) -> Option<Class> {
+        Some(Class(self.window(pfn)?.class ^ self.classes.get(pfn & self.window_mask)?))
+    }
+
     /// A frame's class and its window's slot.
     #[inline(always)]
     fn locate(&self, pfn: Pfn) -> Option<(Class, usize)> {
-        let window =
-            self.windows.get((pfn >> (self.max_order % 16)).wrapping_sub(self.first_window))?;
-        let class = Class(window.class ^ self.layout.position(pfn).class);
-        (window.slot != u32::MAX).then_some((class, window.slot as usize))
+        let slot = self.window(pfn)?.slot;
+        Some((self.class(pfn).filter(|_| slot != NO_MEMORY.slot)?, slot as usize))
     }
 
     /// Where the bits of one window's blocks of one coset start in [`List::others`].
@@ -233,34 +254,46 @@ impl Index {
         self.update::<false>(kind, order, pfn);
     }
 
+    /// [`Index::insert`] if `FREE`, and otherwise [`Index::remove`].
     #[inline(always)]
-    fn update<const FREE: bool>(&mut self, kind: Kind, order: usize, pfn: Pfn) -> Option<()> {
-        let signed = |count: usize| if FREE { count } else { count.wrapping_neg() };
-        let (class, slot) = self.locate(pfn)?;
-        let list = self.lists.get_mut(list_slot(kind, order))?;
+    pub fn update<const FREE: bool>(&mut self, kind: Kind, order: usize, pfn: Pfn) {
+        let Some(class) = self.class(pfn) else { return };
+        let Some(list) = self.lists.get_mut(list_slot(kind, order)) else { return };
         let coset = class.coset(list.depth);
-        let cell = list.cells.get_mut(coset)?;
-        if cell.hot == if FREE { NONE } else { pfn } {
-            cell.hot = if FREE { pfn } else { NONE };
-            if cell.others == 0 {
-                list.occupied.put(coset, FREE);
-            }
-        } else {
-            let bit = self.bit(self.lists.get(list_slot(kind, order))?, order, pfn, coset, slot);
-            let list = self.lists.get_mut(list_slot(kind, order))?;
-            if list.others.get(bit) == FREE {
-                return None;
-            }
-            list.others.put(bit, FREE);
-            let cell = list.cells.get_mut(coset)?;
-            cell.others = cell.others.wrapping_add(signed(1));
-            if !FREE && cell.others == 0 && cell.hot == NONE {
-                list.occupied.put(coset, false);
-            }
+        let Some(cell) = list.cells.get_mut(coset) else { return };
+        if cell.hot != if FREE { NONE } else { pfn } {
+            return self.update_others::<FREE>(kind, order, pfn);
         }
-        let pages = &mut self.free_pages[kind as usize];
-        *pages = pages.wrapping_add(signed(1 << (order % 16)));
-        Some(())
+        cell.hot = if FREE { pfn } else { NONE };
+        if cell.others == 0 {
+            list.occupied.put(coset, FREE);
+        }
+        self.account::<FREE>(kind, order);
+    }
+
+    #[inline(never)]
+    fn update_others<const FREE: bool>(&mut self, kind: Kind, order: usize, pfn: Pfn) {
+        let Some((class, slot)) = self.locate(pfn) else { return };
+        let Some(list) = self.lists.get(list_slot(kind, order)) else { return };
+        let coset = class.coset(list.depth);
+        let bit = self.bit(list, order, pfn, coset, slot);
+        let Some(list) = self.lists.get_mut(list_slot(kind, order)) else { return };
+        let Some(cell) = list.cells.get_mut(coset).filter(|_| list.others.get(bit) != FREE) else {
+            return;
+        };
+        list.others.put(bit, FREE);
+        cell.others = if FREE { cell.others.wrapping_add(1) } else { cell.others.wrapping_sub(1) };
+        if cell.others == 0 && cell.hot == NONE {
+            list.occupied.put(coset, false);
+        }
+        self.account::<FREE>(kind, order);
+    }
+
+    #[inline(always)]
+    fn account<const FREE: bool>(&mut self, kind: Kind, order: usize) {
+        let (pages, size) =
+            (&mut self.free_pages[kind as usize], 1usize.wrapping_shl(order as u32));
+        *pages = if FREE { pages.wrapping_add(size) } else { pages.wrapping_sub(size) };
     }
 
     /// Whether the index has this block.
@@ -273,6 +306,7 @@ impl Index {
     }
 
     /// The block of this coset in [`List::others`] that is in the lowest or the highest window.
+    #[inline(never)]
     fn other(&self, list: &List, order: usize, coset: usize, highest: bool) -> Option<Pfn> {
         let class = coset << (list.depth % 16);
         let high = class >> (self.layout.depth(self.max_order) % 16);
@@ -296,15 +330,16 @@ impl Index {
     fn part(&self, block: Pfn, order: usize, want: usize, class: Class) -> Option<Found> {
         let mut frame = block;
         if order > want {
-            let difference = usize::from(class.0 ^ self.locate(block)?.0 .0);
-            let offset = self.layout.offset(difference << (self.layout.rest_bits(0) % 16));
+            let difference = usize::from(class.0 ^ self.class(block)?.0);
+            let offset =
+                self.layout.offset(difference.wrapping_shl(self.lists.first()?.rest_bits as u32));
             frame |= offset >> (want % 16) << (want % 16);
         }
         Some(Found { block, order, frame })
     }
 
     /// The smallest block in `orders` that has `class` in it, and there its part of order `want`.
-    #[inline]
+    #[inline(always)]
     pub fn find_class(
         &self,
         kind: Kind,

@@ -25,7 +25,7 @@ pub struct Class(pub u16);
 impl Class {
     #[inline]
     pub(crate) fn coset(self, depth: usize) -> usize {
-        usize::from(self.0) >> (depth % 16)
+        usize::from(self.0).wrapping_shr(depth as u32)
     }
 }
 

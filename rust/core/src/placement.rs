@@ -1,8 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The frames that a request may have, and the order in which it goes round them.
 
-use core::ops::Range;
-
 use crate::bitmap::Bitmap;
 use crate::{Census, Class, Dimension, Layout, OutOfMemory, Pair, Pfn, Set, Shared, Table};
 
@@ -51,14 +49,36 @@ pub struct Placement {
     /// For each pair of depths `inner <= outer`: the cosets at `outer` that contain a coset at
     /// `inner` whose classes are all allowed.
     holders: Table<Bitmap>,
-    /// The allowed classes, sorted by the bin or colour that `spread` goes round.
-    classes: Table<Class>,
-    /// The part of `classes` for each such bin or colour.
-    lanes: Table<Range<usize>>,
+    allowed_classes: usize,
+    /// The class of each turn, unless pages are packed. It repeats.
+    rota: Table<Class>,
 }
 
 fn holder_slot(inner: usize, outer: usize) -> usize {
     (outer % 16) * (outer % 16 + 1) / 2 + inner % 16
+}
+
+/// Deals `classes` out in rounds. Each round has one for every bin or colour that `spread` goes
+/// round, and successive rounds take that bin's or colour's classes in order.
+fn rota(layout: &Layout, classes: &[Class], spread: Spread) -> Result<Table<Class>, OutOfMemory> {
+    /// Enough turns for the rounds' starting points to look random.
+    const TURNS: usize = 512;
+    let dimension = match spread {
+        Spread::Packed => return Ok(Table::new()),
+        Spread::Even(dimension) => dimension,
+        Spread::InTurn => Dimension::Color,
+    };
+    let mut sorted = Table::collect(classes.iter().map(|&c| (layout.values(c)[dimension], c)))?;
+    sorted.sort_by(|&(value, class)| (value, class.0));
+    let lanes = Table::collect(sorted.chunk_by(|a, b| a.0 == b.0))?;
+    let cycle = lanes.len() * lanes.iter().map(|lane| lane.len()).max().unwrap_or(0);
+    Table::build(TURNS.checked_next_multiple_of(cycle).unwrap_or(0), |turn| {
+        let round = turn / lanes.len();
+        let phase = (round as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40;
+        let lane =
+            lanes[(turn + if spread == Spread::InTurn { 0 } else { phase as usize }) % lanes.len()];
+        lane[round % lane.len()].1
+    })
 }
 
 impl Placement {
@@ -69,7 +89,7 @@ impl Placement {
         frames: Frames,
         spread: Spread,
     ) -> Result<Placement, OutOfMemory> {
-        let mut classes =
+        let classes =
             Table::collect(census.classes().filter(|&c| frames.allows(layout.values(c))))?;
         let mut holders: Table<Bitmap> = Table::new();
         for outer in 0..=layout.depth(layout.geometry().max_order) {
@@ -86,22 +106,8 @@ impl Placement {
                 holders.push(cosets)?;
             }
         }
-        let mut lanes = Table::new();
-        let around = match spread {
-            Spread::Packed => None,
-            Spread::Even(dimension) => Some(dimension),
-            Spread::InTurn => Some(Dimension::Color),
-        };
-        if let Some(dimension) = around {
-            let value = |class: &Class| layout.values(*class)[dimension];
-            classes.sort_unstable_by_key(|class| (value(class), class.0));
-            let mut start = 0;
-            for lane in classes.chunk_by(|a, b| value(a) == value(b)) {
-                lanes.push(start..start + lane.len())?;
-                start += lane.len();
-            }
-        }
-        Ok(Placement { layout: layout.clone(), frames, spread, holders, classes, lanes })
+        let (allowed_classes, rota) = (classes.len(), rota(layout, &classes, spread)?);
+        Ok(Placement { layout: layout.clone(), frames, spread, holders, allowed_classes, rota })
     }
 
     /// The layout that the classes belong to.
@@ -122,7 +128,7 @@ impl Placement {
 
     /// About how many of this many frames are allowed.
     pub fn share_of(&self, frames: usize) -> usize {
-        frames.saturating_mul(self.classes.len()) / self.layout.class_count()
+        frames.saturating_mul(self.allowed_classes) / self.layout.class_count()
     }
 
     /// One word of the cosets at depth `outer` that contain a wholly allowed one at `inner`.
@@ -163,14 +169,7 @@ impl Placement {
     /// The class whose turn it is, unless pages are packed.
     #[inline]
     pub fn class_at(&self, turn: usize) -> Option<Class> {
-        let round = turn.checked_div(self.lanes.len())?;
-        let phase = match self.spread {
-            Spread::InTurn => 0,
-            _ => (round as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40,
-        };
-        let seat = turn.wrapping_add(phase as usize).checked_rem(self.lanes.len())?;
-        let lane = self.classes.get(self.lanes.get(seat)?.clone())?;
-        lane.get(round.checked_rem(lane.len())?).copied()
+        self.rota.get(turn.checked_rem(self.rota.len())?).copied()
     }
 
     /// The allowed frames of the window that starts at `window`, lowest first.

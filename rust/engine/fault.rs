@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! A short cut for the commonest request: one page, for a task's fault in its own open mapping.
+//! It gives what the general path would, in under half the instructions.
+
+use pagewright_core::pick::Choice;
+use pagewright_sys::request::{Gfp, Offer, Pages, Request, Watermark};
+use pagewright_sys::zone::ZoneLock;
+
+use crate::errand::Errand;
+use crate::group::{Counter, Group, Mode};
+use crate::omit::Hook;
+use crate::owner::{self, Owner};
+use crate::{allocate, indexes};
+
+#[inline(always)]
+pub(crate) fn serve(request: &Request<'_>) -> Option<Pages> {
+    let applies = request.order() == 0
+        && request.gfp().has(Gfp::MOVABLE)
+        && request.is_own_open_fault()
+        && Hook::Allocate.is_in();
+    let Some(group) = applies.then(|| Group::get(request.task_group())).flatten() else {
+        return allocate::serve_any(request);
+    };
+    let page = if group.has(Mode::Open) {
+        let turn = request.next_turn();
+        let picked = request.pick(Watermark::Low, move |zone: &ZoneLock<'_>, offer: &Offer| {
+            in_turn(group, turn, zone, offer).or_else(|| elsewhere(group, turn, zone, offer))
+        });
+        let Some(page) = picked else { return allocate::serve_any(request) };
+        group.count(Counter::Placed, 1);
+        page
+    } else {
+        request.ask_linux()?
+    };
+    owner::set_one(page.pfn(), Owner::new(group.id(), false));
+    Some(page)
+}
+
+/// The class whose turn it is, from the request's own free lists.
+#[inline(always)]
+fn in_turn(group: Group, turn: usize, zone: &ZoneLock<'_>, offer: &Offer) -> Option<Choice> {
+    let placement =
+        group.placement(zone.rcu(), Mode::Open).filter(|_| offer.free_cma <= offer.free / 2)?;
+    let index = indexes::get(zone, placement.layout())?;
+    let found = index.find_class(offer.kind, 0..usize::MAX, 0, placement.class_at(turn)?)?;
+    Some(Choice { found, claim: false })
+}
+
+#[cold]
+#[inline(never)]
+fn elsewhere(group: Group, turn: usize, zone: &ZoneLock<'_>, offer: &Offer) -> Option<Choice> {
+    Errand::plain(group.id())?.choose(zone, offer, turn)
+}
