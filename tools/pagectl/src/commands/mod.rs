@@ -2,6 +2,7 @@
 //! One module for each subcommand.
 
 pub mod apply;
+pub mod frag;
 pub mod map;
 pub mod metrics;
 pub mod plan;
