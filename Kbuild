@@ -5,11 +5,13 @@ ccflags-y += -I$(srctree)/mm
 
 obj-y += $(addprefix rust/shim/,cgroup.o files.o folio.o machine.o mm.o paths.o zone.o)
 obj-$(CONFIG_PAGEWRIGHT_COLORMAP) += rust/shim/colormap.o
-obj-$(CONFIG_PAGEWRIGHT_KUNIT_TEST) += rust/shim/kunit.o
+obj-$(CONFIG_PAGEWRIGHT_FALLBACK) += rust/shim/fallback.o
+obj-$(CONFIG_PAGEWRIGHT_KUNIT_TEST) += rust/shim/kunit.o rust/shim/fallback_kunit.o
 
 obj-y += pagewright_core.o pagewright_sys.o pagewright.o
 obj-$(CONFIG_PAGEWRIGHT_PALLOC) += palloc.o
 obj-$(CONFIG_PAGEWRIGHT_COLORMAP) += colormap.o
+obj-$(CONFIG_PAGEWRIGHT_FALLBACK) += fallback.o
 obj-$(CONFIG_PAGEWRIGHT_KUNIT_TEST) += pagewright_kunit.o
 
 # The default scheme spells out every type of an iterator chain, which outgrows kallsyms.
@@ -49,7 +51,9 @@ $(eval $(call crate,pagewright_sys,rust/sys,pagewright_core))
 $(eval $(call crate,pagewright,rust/engine,pagewright_core pagewright_sys))
 $(eval $(call crate,palloc,drivers/palloc,$(frame)))
 $(eval $(call crate,colormap,mm/colormap,$(frame)))
+$(eval $(call crate,fallback,mm/fallback,$(frame)))
 $(eval $(call crate,pagewright_kunit,tests/kunit,$(frame)))
+$(obj)/pagewright_kunit.o: $(if $(CONFIG_PAGEWRIGHT_FALLBACK),$(obj)/fallback.o)
 
 # Only our own declarations: the types that they mention come from kernel::bindings.
 quiet_cmd_shim_bindings = BINDGEN $@

@@ -33,6 +33,11 @@ pub trait Follower: Sync {
     /// The group's id is about to be free. Its children have gone before it.
     fn group_freed(&self, _group: usize, _parent: usize) {}
 
+    /// Memory has come or gone, or is about to come, which an error prevents.
+    fn memory_changed(&self, _cpus: CpusLocked<'_>) -> Result {
+        Ok(())
+    }
+
     /// Prints lines of `palloc.stat` for a subtree, given its groups' ids.
     fn stat(&self, _subtree: &[usize], _out: &mut dyn fmt::Write) -> Result {
         Ok(())

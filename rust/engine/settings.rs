@@ -344,6 +344,7 @@ pub fn forget_group(id: usize) {
 pub(crate) fn follow_memory(cpus: CpusLocked<'_>, incoming: Range<Pfn>) -> Result {
     let Some(state) = STATE.get() else { return Ok(()) };
     let state = &mut *state.lock();
+    followers().try_for_each(|follower| follower.memory_changed(cpus))?;
     let layout = Layout::new(*state.settings.layout().maps(), GEOMETRY).map_err(|_| ENOMEM)?;
     let memory = Memory::survey(layout, incoming)?;
     match state.settings.hierarchy.resolve(&memory.layout, &memory.census, &[]) {

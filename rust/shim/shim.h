@@ -8,6 +8,7 @@
 #include <linux/swap.h>
 
 #include "allocator.h"
+#include "fallback.h"
 
 /* Macros that bindgen cannot evaluate. */
 enum {

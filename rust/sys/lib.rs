@@ -6,6 +6,8 @@
 pub mod cgroup;
 #[cfg(CONFIG_PAGEWRIGHT_COLORMAP)]
 pub mod color;
+#[cfg(CONFIG_PAGEWRIGHT_FALLBACK)]
+pub mod fallback;
 pub mod files;
 pub mod folio;
 pub mod hooks;

@@ -14,7 +14,7 @@ use crate::rcu::Reading;
 
 const ZONE_IDS: usize = c::PAGEWRIGHT_ZONE_IDS as usize;
 
-fn migratetype(kind: Kind) -> c_int {
+pub(crate) fn migratetype(kind: Kind) -> c_int {
     (match kind {
         Kind::Unmovable => c::PAGEWRIGHT_MIGRATE_UNMOVABLE,
         Kind::Movable => c::PAGEWRIGHT_MIGRATE_MOVABLE,
@@ -126,7 +126,7 @@ impl<'a> ZoneLock<'a> {
         unsafe { Reading::new() }
     }
 
-    fn zone(&self) -> *mut c::zone {
+    pub(crate) fn zone(&self) -> *mut c::zone {
         // SAFETY: the shim checks the id.
         unsafe { c::pagewright_zone(self.id as u32) }
     }
@@ -139,7 +139,7 @@ impl<'a> ZoneLock<'a> {
         Some((usize::try_from(order).ok()?, kind_of(migratetype)))
     }
 
-    /// The blocks on one free list. The walk has no bound, so it is for validation only.
+    /// The blocks on one free list. Only validation may walk it without a bound.
     pub fn free_list(&self, kind: Kind, order: usize) -> impl Iterator<Item = Pfn> + '_ {
         let zone = NonNull::new(self.zone());
         let after = move |block: Pfn| {

@@ -3,5 +3,7 @@
 
 #![deny(unsafe_code)]
 
+#[cfg(CONFIG_PAGEWRIGHT_FALLBACK)]
+mod fallback;
 mod fixture;
 mod placement;
