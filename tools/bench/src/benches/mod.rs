@@ -10,6 +10,7 @@ macro_rules! benches {
 
 benches! {
     fault,
+    fragmentation,
     isolation,
     rig,
 }

@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! What each fallback policy leaves of the huge pages, and what it costs.
+//!
+//! `WORKLOADS` and `POLICIES` choose part of the matrix, and `BOOTS` the boots of each cell.
+
+mod workloads;
+
+use std::collections::HashMap;
+use std::process::Command;
+use std::{env, fs};
+
+use anyhow::{ensure, Context, Result};
+
+use crate::harness::{checkout, Bench, Goal, Harness, Kernel, Report};
+use workloads::Outcome;
+
+pub const BENCH: Bench = Bench {
+    name: "fragmentation",
+    about: "pageblocks that kernel pages taint, under each fallback policy",
+    host,
+    guest: workloads::run,
+};
+
+const WORKLOADS: [&str; 3] = ["ageing", "files", "compile"];
+const POLICIES: [&str; 4] = ["stock", "opbs", "aaf", "apbs"];
+/// What tools/lockwatch needs the addresses of.
+const SYMBOLS: [&str; 5] = [
+    "_raw_spin_lock_irqsave",
+    "_raw_spin_trylock",
+    "_raw_spin_unlock_irqrestore",
+    "__free_one_page",
+    "__x64_sys_sched_rr_get_interval",
+];
+
+const METHOD: &str = "A fresh guest with one CPU for each run. Stock is unpatched Linux. Tainted \
+    blocks are from kpageflags when the workload ends. Huge pages under load are THP faults that \
+    succeeded beside it; at rest, hugetlb pages that could be reserved after it. A QEMU plugin \
+    counts the instructions of the whole guest, and those of the longest hold of a zone's lock.";
+
+fn chosen(variable: &str, all: &[&'static str]) -> Result<Vec<&'static str>> {
+    let Ok(list) = env::var(variable) else { return Ok(all.to_vec()) };
+    let find = |word: &str| {
+        let found = all.iter().copied().find(|&known| known == word.trim());
+        found.with_context(|| format!("{variable}: {word:?} is not one of {}", all.join(", ")))
+    };
+    list.split(',').map(find).collect()
+}
+
+/// The plugin and its arguments for this kernel, but for the output file.
+fn plugin(harness: &Harness, kernel: Kernel) -> Result<String> {
+    let table = harness.guest(kernel, &[]).command(&["cat", "/proc/kallsyms"])?;
+    let mut option = escaped(&checkout().join("target/release/liblockwatch.so").to_string_lossy());
+    for name in SYMBOLS {
+        let line = table.lines().find(|line| line.split(' ').nth(2) == Some(name));
+        let address = line.and_then(|line| line.split(' ').next());
+        option += &format!(",{name}={}", address.with_context(|| format!("no symbol {name}"))?);
+    }
+    Ok(option)
+}
+
+fn escaped(path: &str) -> String {
+    path.replace(',', ",,")
+}
+
+/// The unpacked source of the stock kernel.
+fn linux_tree() -> Result<String> {
+    let script = "for part in common toolchain tree; do . scripts/lib/$part.sh; done; \
+        printf %s \"$CACHE/linux-$(source_id)/pristine\"";
+    let output = Command::new("bash").args(["-ec", script]).current_dir(checkout()).output()?;
+    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+fn host(harness: &Harness) -> Result<Report> {
+    let (workloads, policies) = (chosen("WORKLOADS", &WORKLOADS)?, chosen("POLICIES", &POLICIES)?);
+    let boots =
+        env::var("BOOTS").map_or(Some(5), |text| text.parse().ok().filter(|&it: &u32| it > 0));
+    let boots = boots.context("BOOTS is not a positive number")?;
+    let (mut report, mut plugins, linux) = (Report::new(METHOD), HashMap::new(), linux_tree()?);
+    let marks = tempfile::NamedTempFile::new()?;
+
+    for workload in &workloads {
+        let mut worst = (0f64, f64::MAX);
+        for (policy, boot) in
+            policies.iter().flat_map(|it| (1..=boots).map(move |boot| (*it, boot)))
+        {
+            let stock = policy == "stock";
+            let kernel = if stock { Kernel::Stock } else { Kernel::Pagewright };
+            if let std::collections::hash_map::Entry::Vacant(place) = plugins.entry(stock) {
+                place.insert(plugin(harness, kernel)?);
+            }
+            let plugin =
+                format!("{},out={}", plugins[&stock], escaped(&marks.path().to_string_lossy()));
+            let append = format!("palloc.fallback={policy}");
+            let mut options =
+                vec!["--icount", "--memory", workloads::memory(workload), "--disk", "2G"];
+            options.extend(["--append", &append, "--qemu-arg", "-plugin", "--qemu-arg", &plugin]);
+            let outcome: Outcome = harness.guest(kernel, &options).run(&[
+                workload,
+                policy,
+                &boot.to_string(),
+                &linux,
+            ])?;
+            let cost = fs::read_to_string(marks.path())?;
+            eprintln!("{workload}, {policy}, boot {boot} of {boots}: {outcome:?}, marks {cost:?}");
+            record(&mut report, &format!("{workload}, {policy}"), &outcome, &cost)?;
+            if policy == "apbs" {
+                worst =
+                    (worst.0.max(outcome.tainted / outcome.floor), worst.1.min(outcome.at_rest));
+            }
+        }
+        if policies.contains(&"stock") && policies.contains(&"apbs") {
+            judge(&mut report, workload, worst)?;
+        }
+    }
+    report.plot("tainted", "Tainted pageblocks over the floor", "tainted / floor")?;
+    Ok(report)
+}
+
+fn record(report: &mut Report, row: &str, outcome: &Outcome, marks: &str) -> Result<()> {
+    let numbers: Vec<f64> = marks.split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
+    let [_, _, instructions, hold] = numbers[..] else {
+        anyhow::bail!("the plugin saw other than two marks: {marks:?}");
+    };
+    ensure!(hold > 0.0, "the plugin found no zone lock in this kernel");
+    for (column, value) in [
+        ("tainted", outcome.tainted),
+        ("excess", outcome.tainted - outcome.floor),
+        ("tainted / floor", outcome.tainted / outcome.floor),
+        ("huge under load", outcome.under_load),
+        ("huge at rest", outcome.at_rest),
+        ("migrated", outcome.migrated),
+        ("longest hold", hold),
+        ("M instructions", instructions / 1e6),
+        ("failures", outcome.failures),
+    ] {
+        report.record(row, column, value);
+    }
+    Ok(())
+}
+
+/// `worst` is apbs's highest ratio to the floor, and its fewest huge pages at rest.
+fn judge(report: &mut Report, workload: &str, worst: (f64, f64)) -> Result<()> {
+    let (apbs, stock) = (format!("{workload}, apbs"), format!("{workload}, stock"));
+    let ratio = |column: &str| report.ratio(&apbs, &stock, column);
+    let added = report.median(&apbs, "failures")? - report.median(&stock, "failures")?;
+    let mut targets = match workload {
+        "ageing" => vec![
+            ("worst tainted / floor", worst.0, Goal::AtMost(1.15)),
+            ("fewest huge pages at rest", worst.1, Goal::AtLeast(330.0)),
+        ],
+        _ => vec![("excess over stock's", ratio("excess")?, Goal::AtMost(0.5))],
+    };
+    targets.extend([
+        ("instructions over stock's", ratio("M instructions")?, Goal::AtMost(1.01)),
+        ("longest hold over stock's", ratio("longest hold")?, Goal::AtMost(1.0)),
+        ("allocation failures and OOM kills added", added, Goal::AtMost(0.0)),
+    ]);
+    for (what, value, goal) in targets {
+        report.target(&format!("{apbs}: {what}"), value, goal);
+    }
+    Ok(())
+}

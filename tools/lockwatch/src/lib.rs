@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! A QEMU plugin for an x86-64 guest with one CPU. It counts instructions, and finds the longest hold
+//! of any `zone->lock`, in a kernel that has no lock statistics and is not disturbed by them.
+//!
+//! Its arguments are `out=FILE` and the hexadecimal addresses of the functions in [`SYMBOLS`], by
+//! name. Whenever the guest calls `sched_rr_get_interval`, FILE gets a line: the instructions since
+//! the last call, and the longest hold among them.
+
+use std::ffi::{c_char, c_int, c_uint, c_void, CStr};
+use std::fs::File;
+use std::io::Write;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::OnceLock;
+use std::{ptr, slice};
+
+const SYMBOLS: [&str; 5] = [
+    "_raw_spin_lock_irqsave",
+    "_raw_spin_trylock",
+    "_raw_spin_unlock_irqrestore",
+    // It runs under a zone's lock, which gives that lock away.
+    "__free_one_page",
+    "__x64_sys_sched_rr_get_interval",
+];
+/// The locking instruction is this near the start of its function.
+const REACH: u64 = 48;
+
+type Opaque = *mut c_void;
+type OnExecute = extern "C" fn(c_uint, Opaque);
+type OnAccess = extern "C" fn(c_uint, u32, u64, Opaque);
+const NO_REGISTERS: c_int = 0;
+const ADD: c_int = 0;
+const READ_OR_WRITE: c_int = 3;
+
+extern "C" {
+    fn qemu_plugin_register_vcpu_tb_trans_cb(id: u64, callback: extern "C" fn(u64, Opaque));
+    fn qemu_plugin_register_vcpu_tb_exec_inline(block: Opaque, op: c_int, sum: *mut u64, by: u64);
+    fn qemu_plugin_register_vcpu_insn_exec_cb(
+        it: Opaque,
+        call: OnExecute,
+        flags: c_int,
+        data: Opaque,
+    );
+    fn qemu_plugin_register_vcpu_mem_cb(
+        it: Opaque,
+        call: OnAccess,
+        flags: c_int,
+        rw: c_int,
+        data: Opaque,
+    );
+    fn qemu_plugin_tb_n_insns(block: Opaque) -> usize;
+    fn qemu_plugin_tb_get_insn(block: Opaque, index: usize) -> Opaque;
+    fn qemu_plugin_insn_vaddr(it: Opaque) -> u64;
+    fn qemu_plugin_insn_data(it: Opaque) -> *const u8;
+    fn qemu_plugin_insn_size(it: Opaque) -> usize;
+}
+
+static SETUP: OnceLock<([u64; SYMBOLS.len()], File)> = OnceLock::new();
+// One thread runs the guest, so none of these is ever raced for.
+static INSTRUCTIONS: AtomicU64 = AtomicU64::new(0);
+static MARKED_AT: AtomicU64 = AtomicU64::new(0);
+static ZONE_LOCKS: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
+/// The lock that was taken last, until any is released.
+static INNERMOST: AtomicU64 = AtomicU64::new(0);
+static HELD: AtomicU64 = AtomicU64::new(0);
+static HELD_SINCE: AtomicU64 = AtomicU64::new(0);
+static LONGEST: AtomicU64 = AtomicU64::new(0);
+
+/// The version of QEMU's interface that is used here.
+#[no_mangle]
+#[allow(non_upper_case_globals)]
+pub static qemu_plugin_version: c_int = 1;
+
+/// # Safety
+///
+/// `arguments` has `count` C strings.
+#[no_mangle]
+pub unsafe extern "C" fn qemu_plugin_install(
+    id: u64,
+    _info: Opaque,
+    count: c_int,
+    arguments: *const *const c_char,
+) -> c_int {
+    // SAFETY: by this function's requirements.
+    let argument = |i: usize| unsafe { CStr::from_ptr(*arguments.add(i)) }.to_str().ok();
+    let value = |key: &str| {
+        let found =
+            (0..count as usize).find_map(|i| argument(i)?.strip_prefix(key)?.strip_prefix('='));
+        found.ok_or(format!("the argument {key} is missing"))
+    };
+    let setup = || -> Result<_, String> {
+        let mut addresses = [0; SYMBOLS.len()];
+        for (address, name) in addresses.iter_mut().zip(SYMBOLS) {
+            *address =
+                u64::from_str_radix(value(name)?, 16).map_err(|why| format!("{name}: {why}"))?;
+        }
+        Ok((addresses, File::create(value("out")?).map_err(|why| format!("out: {why}"))?))
+    };
+    match setup() {
+        Ok(setup) => _ = SETUP.set(setup),
+        Err(why) => {
+            eprintln!("lockwatch: {why}");
+            return 1;
+        }
+    }
+    // SAFETY: the id is the one that QEMU gave.
+    unsafe { qemu_plugin_register_vcpu_tb_trans_cb(id, on_translate) };
+    0
+}
+
+extern "C" fn on_translate(_: u64, block: Opaque) {
+    let Some(&([lock, trylock, unlock, under_zone_lock, mark], _)) = SETUP.get() else { return };
+    // SAFETY: the block and its instructions are valid during this call, and the sum is static.
+    unsafe {
+        let (count, none) = (qemu_plugin_tb_n_insns(block), ptr::null_mut());
+        qemu_plugin_register_vcpu_tb_exec_inline(block, ADD, INSTRUCTIONS.as_ptr(), count as u64);
+        for it in (0..count).map(|index| qemu_plugin_tb_get_insn(block, index)) {
+            let address = qemu_plugin_insn_vaddr(it);
+            let is_cmpxchg = || {
+                let bytes =
+                    slice::from_raw_parts(qemu_plugin_insn_data(it), qemu_plugin_insn_size(it));
+                bytes.windows(2).take(2).any(|pair| pair == [0x0f, 0xb1])
+            };
+            let near = |function: u64| address.wrapping_sub(function) < REACH;
+            if (near(lock) || near(trylock)) && is_cmpxchg() {
+                qemu_plugin_register_vcpu_mem_cb(it, on_lock, NO_REGISTERS, READ_OR_WRITE, none);
+            } else if near(unlock) {
+                qemu_plugin_register_vcpu_mem_cb(it, on_unlock, NO_REGISTERS, READ_OR_WRITE, none);
+            } else if address == under_zone_lock {
+                qemu_plugin_register_vcpu_insn_exec_cb(it, on_zone_work, NO_REGISTERS, none);
+            } else if address == mark {
+                qemu_plugin_register_vcpu_insn_exec_cb(it, on_mark, NO_REGISTERS, none);
+            }
+        }
+    }
+}
+
+extern "C" fn on_lock(_: c_uint, _: u32, lock: u64, _: Opaque) {
+    INNERMOST.store(lock, Relaxed);
+    let mut known = ZONE_LOCKS.iter().map(|it| it.load(Relaxed)).take_while(|&it| it != 0);
+    if known.any(|it| it == lock) {
+        HELD.store(lock, Relaxed);
+        HELD_SINCE.store(INSTRUCTIONS.load(Relaxed), Relaxed);
+    }
+}
+
+extern "C" fn on_unlock(_: c_uint, _: u32, lock: u64, _: Opaque) {
+    INNERMOST.store(0, Relaxed);
+    if HELD.load(Relaxed) == lock {
+        HELD.store(0, Relaxed);
+        LONGEST.fetch_max(INSTRUCTIONS.load(Relaxed) - HELD_SINCE.load(Relaxed), Relaxed);
+    }
+}
+
+extern "C" fn on_zone_work(_: c_uint, _: Opaque) {
+    let lock = INNERMOST.load(Relaxed);
+    let place = ZONE_LOCKS.iter().find(|it| [0, lock].contains(&it.load(Relaxed)));
+    if let Some(place) = place.filter(|_| lock != 0) {
+        place.store(lock, Relaxed);
+    }
+}
+
+extern "C" fn on_mark(_: c_uint, _: Opaque) {
+    let Some((_, out)) = SETUP.get() else { return };
+    let now = INSTRUCTIONS.load(Relaxed);
+    let (spent, longest) = (now - MARKED_AT.swap(now, Relaxed), LONGEST.swap(0, Relaxed));
+    if let Err(why) = writeln!(&*out, "{spent} {longest}") {
+        eprintln!("lockwatch: {why}");
+    }
+}
