@@ -2,12 +2,11 @@
 //! Free pages on the per-CPU lists. `/proc/kpageflags` shows them as it shows most kernel pages, and
 //! no file empties the lists. But they are the pages that a CPU hands out next.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::{fs, io, mem, process, ptr};
+use std::collections::BTreeMap;
+use std::{fs, io, mem, ptr};
 
 use anyhow::{ensure, Context, Result};
 
-use crate::frames;
 use crate::maps::page_size;
 
 /// The most that is borrowed on one CPU at a time.
@@ -27,16 +26,11 @@ pub fn pages_by_cpu() -> Result<BTreeMap<usize, u64>> {
     Ok(pages)
 }
 
-/// Borrows that many pages on each CPU that this process may use, and returns their frames. The
-/// process stays on the last one.
-pub fn probe(listed: &BTreeMap<usize, u64>) -> Result<BTreeSet<u64>> {
-    let mut found = BTreeSet::new();
-    for (&cpu, &pages) in listed {
-        if pages > 0 && move_to(cpu) {
-            found.extend(borrow((pages * page_size()).min(MOST_BYTES) as usize)?);
-        }
-    }
-    Ok(found)
+/// Takes the pages on the lists of each CPU that this process may use, until the result is dropped.
+/// The process stays on the last one.
+pub fn borrow() -> Result<Vec<Loan>> {
+    let listed = pages_by_cpu()?.into_iter().filter(|&(cpu, pages)| pages > 0 && move_to(cpu));
+    listed.map(|(_, pages)| Loan::new((pages * page_size()).min(MOST_BYTES) as usize)).collect()
 }
 
 fn move_to(cpu: usize) -> bool {
@@ -49,20 +43,29 @@ fn move_to(cpu: usize) -> bool {
         }
 }
 
-fn borrow(len: usize) -> Result<Vec<u64>> {
-    let (access, flags) =
-        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
-    // SAFETY: the mapping is new, is written only within its length, and is not used once unmapped.
-    let pages = unsafe {
-        let start = libc::mmap(ptr::null_mut(), len, access, flags, -1, 0);
-        ensure!(start != libc::MAP_FAILED, "mmap: {}", io::Error::last_os_error());
-        libc::madvise(start, len, libc::MADV_NOHUGEPAGE);
-        (0..len)
-            .step_by(page_size() as usize)
-            .for_each(|at| start.cast::<u8>().add(at).write_volatile(1));
-        let pages = frames::pages(process::id(), start as u64..start as u64 + len as u64);
-        libc::munmap(start, len);
-        pages
-    };
-    Ok(pages?.iter().map(|page| page.physical / page_size()).collect())
+/// A mapping of small pages, all of them present.
+pub struct Loan(*mut libc::c_void, usize);
+
+impl Loan {
+    fn new(len: usize) -> Result<Loan> {
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        // SAFETY: the mapping is new, and is written only within its length.
+        unsafe {
+            let start = libc::mmap(ptr::null_mut(), len, access, flags, -1, 0);
+            ensure!(start != libc::MAP_FAILED, "mmap: {}", io::Error::last_os_error());
+            libc::madvise(start, len, libc::MADV_NOHUGEPAGE);
+            for at in (0..len).step_by(page_size() as usize) {
+                start.cast::<u8>().add(at).write_volatile(1);
+            }
+            Ok(Loan(start, len))
+        }
+    }
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is this value's own, and nothing refers to it.
+        unsafe { libc::munmap(self.0, self.1) };
+    }
 }

@@ -165,7 +165,6 @@ pub fn run(out: Output) -> Result<()> {
     // A pageblock is one page table's worth of pages.
     let pages = page_size() / 8;
     let buddyinfo = fs::read_to_string("/proc/buddyinfo").context("reading /proc/buddyinfo")?;
-    let listed = cpu_lists::pages_by_cpu()?;
     let mut blocks: Vec<Block> = Vec::new();
     // In order: the frames without flags, which are the kernel's or else on a per-CPU list.
     let mut blank: Vec<u64> = Vec::new();
@@ -175,14 +174,16 @@ pub fn run(out: Output) -> Result<()> {
         blank.extend((flags == 0).then_some(frame));
     })?;
 
-    let mut uncertain: u64 = listed.values().sum();
-    for frame in cpu_lists::probe(&listed)? {
-        if blank.binary_search(&frame).is_ok() {
+    // Only a frame that is still blank once those lists have been used up is the kernel's.
+    let mut uncertain: u64 = cpu_lists::pages_by_cpu()?.values().sum();
+    let (_loans, mut blank) = (cpu_lists::borrow()?, blank.iter().peekable());
+    for_each_frame(|frame, flags| {
+        if blank.next_if_eq(&&frame).is_some() && flags != 0 && flags & KERNEL == 0 {
             let block = &mut blocks[(frame / pages) as usize];
             (block.kernel, block.free) = (block.kernel - 1, block.free + 1);
             uncertain = uncertain.saturating_sub(1);
         }
-    }
+    })?;
     out.print(&Frag::new(&blocks, pages * page_size(), uncertain, &buddyinfo))
 }
 
