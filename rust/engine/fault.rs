@@ -24,7 +24,7 @@ pub(crate) fn serve(request: &Request<'_>) -> Option<Pages> {
     let page = if group.has(Mode::Open) {
         let turn = request.next_turn();
         let picked = request.pick(Watermark::Low, move |zone: &ZoneLock<'_>, offer: &Offer| {
-            in_turn(group, turn, zone, offer).or_else(|| elsewhere(group, turn, zone, offer))
+            in_turn(group, turn, zone, offer).or_else(|| elsewhere(group, turn, zone, *offer))
         });
         let Some(page) = picked else { return allocate::serve_any(request) };
         group.count(Counter::Placed, 1);
@@ -48,6 +48,6 @@ fn in_turn(group: Group, turn: usize, zone: &ZoneLock<'_>, offer: &Offer) -> Opt
 
 #[cold]
 #[inline(never)]
-fn elsewhere(group: Group, turn: usize, zone: &ZoneLock<'_>, offer: &Offer) -> Option<Choice> {
-    Errand::plain(group.id())?.choose(zone, offer, turn)
+fn elsewhere(group: Group, turn: usize, zone: &ZoneLock<'_>, offer: Offer) -> Option<Choice> {
+    Errand::plain(group.id())?.choose(zone, &offer, turn)
 }

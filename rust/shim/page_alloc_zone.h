@@ -5,21 +5,21 @@
 #include "allocator.h"
 
 /* A picker is not trusted with the free lists. */
-static __always_inline bool choice_is_valid(struct zone *zone, const struct pagewright_offer *offer,
+static __always_inline bool choice_is_valid(struct zone *zone, unsigned int order,
 					    const struct pagewright_choice *choice)
 {
 	struct page *block = pfn_to_page(choice->block);
 
 	return zone_spans_pfn(zone, choice->block) && PageBuddy(block) &&
 	       page_zone(block) == zone && buddy_order(block) == choice->order &&
-	       offer->order <= choice->order && IS_ALIGNED(choice->frame, 1UL << offer->order) &&
+	       order <= choice->order && IS_ALIGNED(choice->frame, 1UL << order) &&
 	       (choice->frame ^ choice->block) >> choice->order == 0 &&
 	       (!choice->claim || choice->order >= pageblock_order);
 }
 
 /* expand(), except that the part which is kept need not be the first. */
 static __always_inline struct page *carve(struct zone *zone, const struct pagewright_offer *offer,
-					  const struct pagewright_choice *choice)
+					  const struct pagewright_choice *choice, unsigned int wanted)
 {
 	struct page *page = pfn_to_page(choice->block);
 	int mt = get_pfnblock_migratetype(page, choice->block);
@@ -35,7 +35,7 @@ static __always_inline struct page *carve(struct zone *zone, const struct pagewr
 		mt = offer->migratetype;
 		change_pageblock_range(page, order, mt);
 	}
-	while (order-- > offer->order) {
+	while (order-- > wanted) {
 		struct page *spare = page + (1 << order);
 
 		if (choice->frame & (1UL << order))
@@ -73,9 +73,23 @@ static __always_inline struct page *take_picked(struct zone *zone, unsigned int 
 
 	guard(spinlock_irqsave)(&zone->lock);
 	if (!picker->pick(picker->closure, &offer, &choice) ||
-	    WARN_ON_ONCE(!choice_is_valid(zone, &offer, &choice)))
+	    WARN_ON_ONCE(!choice_is_valid(zone, order, &choice)))
 		return NULL;
-	return carve(zone, &offer, &choice);
+	return carve(zone, &offer, &choice, order);
+}
+
+static __always_inline struct page *__rmqueue_picked(struct zone *preferred_zone, struct zone *zone,
+						     unsigned int order, unsigned int alloc_flags,
+						     const struct alloc_context *ac)
+{
+	struct page *page = take_picked(zone, order, ac->migratetype, alloc_flags, ac->picker);
+
+	/* A bad page is leaked, as in rmqueue(), and the caller's slow path tries again. */
+	if (!page || check_new_pages(page, order))
+		return NULL;
+	__count_zid_vm_events(PGALLOC, page_zonenum(page), 1 << order);
+	zone_statistics(preferred_zone, zone, 1);
+	return page;
 }
 
 /* Stands in for rmqueue(), whose per-CPU lists know nothing of placement. */
@@ -83,15 +97,10 @@ static noinline struct page *rmqueue_picked(struct zone *preferred_zone, struct 
 					    unsigned int order, unsigned int alloc_flags,
 					    const struct alloc_context *ac)
 {
-	struct page *page = take_picked(zone, order, ac->migratetype, alloc_flags, ac->picker);
-
-	/* A bad page is leaked, as in rmqueue(), and the caller's slow path tries again. */
-	if (!page || check_new_pages(page, order))
-		return NULL;
-
-	__count_zid_vm_events(PGALLOC, page_zonenum(page), 1 << order);
-	zone_statistics(preferred_zone, zone, 1);
-	return page;
+	/* Single pages get a copy of their own, which is much shorter. */
+	if (likely(!order))
+		return __rmqueue_picked(preferred_zone, zone, 0, alloc_flags, ac);
+	return __rmqueue_picked(preferred_zone, zone, order, alloc_flags, ac);
 }
 
 /* Stands in for compaction's free scanner. The caller prepares the page. */

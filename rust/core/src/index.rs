@@ -90,6 +90,7 @@ pub enum Mismatch {
 /// A search gives up on an order after this many cosets, which bounds the time under the lock.
 const CANDIDATES: usize = 64;
 const NONE: usize = usize::MAX;
+const LISTS: usize = 16 * Kind::ALL.len();
 
 #[derive(Clone, Copy)]
 struct Window {
@@ -103,8 +104,7 @@ const NO_MEMORY: Window = Window { class: 1 << 15, slot: u32::MAX };
 /// The free blocks of one kind, order and coset.
 #[derive(Clone, Copy)]
 struct Cell {
-    /// One of them, or [`NONE`]. Most blocks are split or merged soon after they appear, and so
-    /// never reach the bitmap.
+    /// One of them, or [`NONE`]. It is quicker to reach than the bitmap.
     hot: Pfn,
     /// How many more are in [`List::others`].
     others: usize,
@@ -136,7 +136,11 @@ pub struct Index {
     /// Where each window-sized coset starts in `slots`, and at last the number of slots.
     slot_starts: Table<usize>,
     lists: Table<List>,
-    free_pages: [usize; 4],
+    /// For each list, the block that came last, or [`NONE`]. It is filed in the list only when the
+    /// next one comes, because most blocks are split or merged before that.
+    newest: [Pfn; LISTS],
+    /// The pages of each kind that are filed.
+    filed_pages: [usize; 4],
 }
 
 fn list_slot(kind: Kind, order: usize) -> usize {
@@ -182,7 +186,7 @@ impl Index {
             })?;
         }
         let classes = Table::build(1 << max_order, |offset| layout.position(offset).class)?;
-        let (layout, free_pages) = (layout.clone(), [0; 4]);
+        let (layout, newest, filed_pages) = (layout.clone(), [NONE; LISTS], [0; 4]);
         Ok(Index {
             layout,
             max_order,
@@ -193,7 +197,8 @@ impl Index {
             slots,
             slot_starts,
             lists,
-            free_pages,
+            newest,
+            filed_pages,
         })
     }
 
@@ -206,7 +211,9 @@ impl Index {
     /// How many free pages of this kind there are.
     #[inline]
     pub fn free_pages(&self, kind: Kind) -> usize {
-        self.free_pages[kind as usize]
+        let has_newest = |order: &usize| self.newest[list_slot(kind, *order) % LISTS] != NONE;
+        let unfiled = (0..16).filter(has_newest).fold(0, |pages, order| pages | 1 << order);
+        self.filed_pages[kind as usize].wrapping_add(unfiled)
     }
 
     #[inline(always)]
@@ -257,12 +264,35 @@ impl Index {
     /// [`Index::insert`] if `FREE`, and otherwise [`Index::remove`].
     #[inline(always)]
     pub fn update<const FREE: bool>(&mut self, kind: Kind, order: usize, pfn: Pfn) {
+        let newest = &mut self.newest[list_slot(kind, order) % LISTS];
+        if FREE {
+            match core::mem::replace(newest, pfn) {
+                NONE => {}
+                older => self.file::<true>(kind, order, older),
+            }
+        } else if *newest == pfn {
+            *newest = NONE;
+        } else {
+            self.file::<false>(kind, order, pfn);
+        }
+    }
+
+    /// The newest block of a list, if it is in the same coset as `class`.
+    #[inline(always)]
+    fn newest(&self, slot: usize, list: &List, class: Class) -> Option<Pfn> {
+        let block = self.newest[slot % LISTS];
+        (block != NONE && Class(self.class(block)?.0 ^ class.0).coset(list.depth) == 0)
+            .then_some(block)
+    }
+
+    #[inline(never)]
+    fn file<const FREE: bool>(&mut self, kind: Kind, order: usize, pfn: Pfn) {
         let Some(class) = self.class(pfn) else { return };
         let Some(list) = self.lists.get_mut(list_slot(kind, order)) else { return };
         let coset = class.coset(list.depth);
         let Some(cell) = list.cells.get_mut(coset) else { return };
         if cell.hot != if FREE { NONE } else { pfn } {
-            return self.update_others::<FREE>(kind, order, pfn);
+            return self.file_other::<FREE>(kind, order, pfn);
         }
         cell.hot = if FREE { pfn } else { NONE };
         if cell.others == 0 {
@@ -272,7 +302,7 @@ impl Index {
     }
 
     #[inline(never)]
-    fn update_others<const FREE: bool>(&mut self, kind: Kind, order: usize, pfn: Pfn) {
+    fn file_other<const FREE: bool>(&mut self, kind: Kind, order: usize, pfn: Pfn) {
         let Some((class, slot)) = self.locate(pfn) else { return };
         let Some(list) = self.lists.get(list_slot(kind, order)) else { return };
         let coset = class.coset(list.depth);
@@ -292,7 +322,7 @@ impl Index {
     #[inline(always)]
     fn account<const FREE: bool>(&mut self, kind: Kind, order: usize) {
         let (pages, size) =
-            (&mut self.free_pages[kind as usize], 1usize.wrapping_shl(order as u32));
+            (&mut self.filed_pages[kind as usize], 1usize.wrapping_shl(order as u32));
         *pages = if FREE { pages.wrapping_add(size) } else { pages.wrapping_sub(size) };
     }
 
@@ -301,7 +331,8 @@ impl Index {
         let Some((class, slot)) = self.locate(pfn) else { return false };
         let Some(list) = self.lists.get(list_slot(kind, order)) else { return false };
         let coset = class.coset(list.depth);
-        list.cells.get(coset).is_some_and(|cell| cell.hot == pfn)
+        self.newest[list_slot(kind, order) % LISTS] == pfn
+            || list.cells.get(coset).is_some_and(|cell| cell.hot == pfn)
             || list.others.get(self.bit(list, order, pfn, coset, slot))
     }
 
@@ -349,6 +380,9 @@ impl Index {
     ) -> Option<Found> {
         for order in orders {
             let list = self.lists.get(list_slot(kind, order))?;
+            if let Some(block) = self.newest(list_slot(kind, order), list, class) {
+                return self.part(block, order, want, class);
+            }
             let coset = class.coset(list.depth);
             let block = match *list.cells.get(coset)? {
                 Cell { hot: NONE, others: 0 } => continue,
@@ -364,17 +398,22 @@ impl Index {
     /// a class in that part.
     fn candidates<'a>(
         &'a self,
+        slot: usize,
         list: &'a List,
         want: usize,
         filter: Filter<'a>,
     ) -> impl Iterator<Item = Class> + 'a {
         let inner = self.layout.depth(want);
         let words = list.occupied.words().iter().enumerate().filter(|(_, &word)| word != 0);
-        words
-            .flat_map(move |(i, word)| {
-                ones(word & filter.word(inner, list.depth, i)).map(move |bit| i * 64 + bit)
-            })
-            .take(CANDIDATES)
+        let filed = words.flat_map(move |(i, word)| {
+            ones(word & filter.word(inner, list.depth, i)).map(move |bit| i * 64 + bit)
+        });
+        let newest =
+            self.class(self.newest[slot % LISTS]).filter(|class| class.0 < NO_MEMORY.class);
+        newest
+            .map(|class| class.coset(list.depth))
+            .into_iter()
+            .chain(filed.take(CANDIDATES))
             .filter_map(move |coset| filter.descend(inner, list.depth, coset))
     }
 
@@ -388,7 +427,7 @@ impl Index {
     ) -> Option<Found> {
         orders.find_map(|order| {
             let list = self.lists.get(list_slot(kind, order))?;
-            let class = self.candidates(list, want, filter).next()?;
+            let class = self.candidates(list_slot(kind, order), list, want, filter).next()?;
             self.find_class(kind, order..order + 1, want, class)
         })
     }
@@ -406,12 +445,18 @@ impl Index {
         let highest = |list: &List, order: usize, class: Class| {
             let coset = class.coset(list.depth);
             let hot = Some(list.cells.get(coset)?.hot).filter(|&hot| hot != NONE);
-            self.part(hot.max(self.other(list, order, coset, true))?, order, want, class)
+            let newest = self.newest(list_slot(kind, order), list, class);
+            self.part(
+                newest.max(hot).max(self.other(list, order, coset, true))?,
+                order,
+                want,
+                class,
+            )
         };
         let per_order = orders.filter_map(|order| {
             let list = self.lists.get(list_slot(kind, order))?;
             let Some(class) = class else {
-                let all = self.candidates(list, want, filter);
+                let all = self.candidates(list_slot(kind, order), list, want, filter);
                 return all.filter_map(|class| highest(list, order, class)).max_by_key(|f| f.frame);
             };
             highest(list, order, class)
@@ -440,7 +485,8 @@ impl Index {
                 let next = |&bit: &usize| list.others.at_or_above(bit + 1);
                 let bits = core::iter::successors(list.others.at_or_above(0), next).count();
                 let mut cells = list.cells.iter().enumerate();
-                if list.cells.iter().map(size).sum::<usize>() != free
+                let unfiled = usize::from(self.newest[list_slot(kind, order)] != NONE);
+                if list.cells.iter().map(size).sum::<usize>() + unfiled != free
                     || list.cells.iter().map(|cell| cell.others).sum::<usize>() != bits
                     || cells.any(|(coset, cell)| list.occupied.get(coset) != (size(cell) > 0))
                 {

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The frames that a request may have, and the order in which it goes round them.
 
+use core::num::NonZeroUsize;
+
 use crate::bitmap::Bitmap;
 use crate::{Census, Class, Dimension, Layout, OutOfMemory, Pair, Pfn, Set, Shared, Table};
 
@@ -71,13 +73,14 @@ fn rota(layout: &Layout, classes: &[Class], spread: Spread) -> Result<Table<Clas
     let mut sorted = Table::collect(classes.iter().map(|&c| (layout.values(c)[dimension], c)))?;
     sorted.sort_by(|&(value, class)| (value, class.0));
     let lanes = Table::collect(sorted.chunk_by(|a, b| a.0 == b.0))?;
+    let Some(count) = NonZeroUsize::new(lanes.len()) else { return Ok(Table::new()) };
     let cycle = lanes.len() * lanes.iter().map(|lane| lane.len()).max().unwrap_or(0);
     Table::build(TURNS.checked_next_multiple_of(cycle).unwrap_or(0), |turn| {
-        let round = turn / lanes.len();
+        let round = turn / count;
         let phase = (round as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40;
         let lane =
-            lanes[(turn + if spread == Spread::InTurn { 0 } else { phase as usize }) % lanes.len()];
-        lane[round % lane.len()].1
+            lanes[(turn + if spread == Spread::InTurn { 0 } else { phase as usize }) % count];
+        lane[round.checked_rem(lane.len()).unwrap_or(0)].1
     })
 }
 
