@@ -31,5 +31,11 @@ llvm_tool() {
 	esac
 }
 
+# For the C that crates compile. jemalloc takes minutes, so checkouts share the result.
+if [ -z "${CC:-}${HOST_CC:-}" ] && [ -x /usr/lib/ccache/cc ]; then
+	export HOST_CC=/usr/lib/ccache/cc
+fi
+export HOST_CFLAGS=${HOST_CFLAGS:--g0}
+
 LINUX_SOURCE=${PAGEWRIGHT_LINUX:-/usr/src/linux-source-6.12.tar.xz}
 export PATH LLVM LINUX_SOURCE

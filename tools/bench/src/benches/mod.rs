@@ -12,5 +12,8 @@ benches! {
     fault,
     fragmentation,
     isolation,
+    nightwatch,
+    nightwatch_accuracy,
+    nightwatch_overhead,
     rig,
 }
