@@ -7,11 +7,13 @@ obj-y += $(addprefix rust/shim/,cgroup.o files.o folio.o machine.o mm.o paths.o 
 obj-$(CONFIG_PAGEWRIGHT_COLORMAP) += rust/shim/colormap.o
 obj-$(CONFIG_PAGEWRIGHT_FALLBACK) += rust/shim/fallback.o
 obj-$(CONFIG_PAGEWRIGHT_KUNIT_TEST) += rust/shim/kunit.o rust/shim/fallback_kunit.o
+obj-$(CONFIG_PAGEWRIGHT_CMA_GLOBAL) += rust/shim/cma_global.o rust/shim/cma_heap.o
 
 obj-y += pagewright_core.o pagewright_sys.o pagewright.o
 obj-$(CONFIG_PAGEWRIGHT_PALLOC) += palloc.o
 obj-$(CONFIG_PAGEWRIGHT_COLORMAP) += colormap.o
 obj-$(CONFIG_PAGEWRIGHT_FALLBACK) += fallback.o
+obj-$(CONFIG_PAGEWRIGHT_CMA_GLOBAL) += cma_global.o
 obj-$(CONFIG_PAGEWRIGHT_KUNIT_TEST) += pagewright_kunit.o
 
 # The default scheme spells out every type of an iterator chain, which outgrows kallsyms.
@@ -52,6 +54,7 @@ $(eval $(call crate,pagewright,rust/engine,pagewright_core pagewright_sys))
 $(eval $(call crate,palloc,drivers/palloc,$(frame)))
 $(eval $(call crate,colormap,mm/colormap,$(frame)))
 $(eval $(call crate,fallback,mm/fallback,$(frame)))
+$(eval $(call crate,cma_global,mm/cma_global,$(frame)))
 $(eval $(call crate,pagewright_kunit,tests/kunit,$(frame)))
 $(obj)/pagewright_kunit.o: $(if $(CONFIG_PAGEWRIGHT_FALLBACK),$(obj)/fallback.o)
 

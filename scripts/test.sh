@@ -21,7 +21,7 @@ test_guest() {
 
 # Prints KUnit's reports, and their totals in the form that cargo uses.
 test_kunit() {
-	scripts/qemu-run.sh --kernel debug --append 'kunit.enable=1 kunit.filter_glob=pagewright* cma=32M' \
+	scripts/qemu-run.sh --kernel debug --append 'kunit.enable=1 kunit.filter_glob=pagewright* cma=32M cma_global=4x4M' \
 		-- sh -c 'cat /sys/kernel/debug/kunit/pagewright*/results' </dev/null |
 		awk '{ print } /^    ok / && !/# SKIP/ { passed++ } /^    not ok |# SKIP/ { failed++ }
 			END { printf "test result: KUnit. %d passed; %d failed;\n", passed, failed; exit failed || !passed }'

@@ -8,6 +8,7 @@
 #include <linux/swap.h>
 
 #include "allocator.h"
+#include "cma_global.h"
 #include "fallback.h"
 
 /* Macros that bindgen cannot evaluate. */

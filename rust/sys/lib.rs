@@ -4,6 +4,10 @@
 //! Calls go down through `rust/shim`, and come up through [`hooks`], [`color`] and [`files`].
 
 pub mod cgroup;
+#[cfg(CONFIG_PAGEWRIGHT_CMA_GLOBAL)]
+pub mod cma_areas;
+#[cfg(CONFIG_PAGEWRIGHT_CMA_GLOBAL)]
+pub mod cma_heap;
 #[cfg(CONFIG_PAGEWRIGHT_COLORMAP)]
 pub mod color;
 #[cfg(CONFIG_PAGEWRIGHT_FALLBACK)]

@@ -3,6 +3,8 @@
 
 #![deny(unsafe_code)]
 
+#[cfg(CONFIG_PAGEWRIGHT_CMA_GLOBAL)]
+mod cma_global;
 #[cfg(CONFIG_PAGEWRIGHT_FALLBACK)]
 mod fallback;
 mod fixture;

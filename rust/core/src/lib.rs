@@ -10,6 +10,7 @@
 #![forbid(unsafe_code)]
 
 mod bitmap;
+pub mod cma;
 pub mod fallback;
 mod heap;
 pub mod hierarchy;

@@ -16,7 +16,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use commands::{apply, frag, map, metrics, plan, run, status, verify};
+use commands::{apply, cma, frag, map, metrics, plan, run, status, verify};
 use output::Output;
 
 /// Set up and check Pagewright's page placement.
@@ -49,6 +49,8 @@ enum Command {
     Plan(plan::Args),
     /// Put a configuration file into force, whole or not at all
     Apply(apply::Args),
+    /// Draw the contiguous heap's areas, with its free space and failures
+    Cma,
     /// Show how far unmovable pages are spread over pageblocks, on any kernel
     Frag,
     /// Print the manual page, in roff
@@ -66,6 +68,7 @@ fn dispatch(command: Command, out: Output) -> Result<ExitCode> {
         Command::Map(args) => map::run(&args, out)?,
         Command::Plan(args) => plan::run(&args, out)?,
         Command::Apply(args) => apply::run(&args, out)?,
+        Command::Cma => cma::run(out)?,
         Command::Frag => frag::run(out)?,
         Command::Man => clap_mangen::Man::new(Cli::command()).render(&mut io::stdout())?,
         Command::Completions { shell } => {

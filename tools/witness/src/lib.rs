@@ -5,11 +5,13 @@
 //! shares no code with the kernel.
 
 mod child;
+mod dma_buf;
 mod group;
 mod memory;
 mod pagemap;
 
 pub use child::Child;
+pub use dma_buf::DmaBuf;
 pub use group::{machine, require_guest, Group, CGROUP_ROOT, SYSFS};
 pub use memory::{Mapping, MADV_COLOR_OPEN, MADV_COLOR_RESTRICT, MAP_COLOR_RESTRICT};
 pub use pagemap::{frames_of, page_flags, Map};

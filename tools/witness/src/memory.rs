@@ -46,6 +46,16 @@ impl Mapping {
         Ok(Mapping { address: mmap(at, len, prot, flags | kind | libc::MAP_FIXED, fd)?, len })
     }
 
+    /// Part of a file, shared. This one goes wherever the kernel puts it.
+    pub fn shared(file: &File, offset: usize, len: usize) -> io::Result<Mapping> {
+        let (prot, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
+        // SAFETY: the kernel chooses the range.
+        match unsafe { libc::mmap(ptr::null_mut(), len, prot, libc::MAP_SHARED, fd, offset as _) } {
+            libc::MAP_FAILED => Err(io::Error::last_os_error()),
+            address => Ok(Mapping { address: address as usize, len }),
+        }
+    }
+
     /// Private anonymous memory, not yet touched.
     pub fn anonymous(len: usize) -> io::Result<Mapping> {
         Mapping::new(len, libc::MAP_PRIVATE, None)

@@ -9,6 +9,7 @@ macro_rules! benches {
 }
 
 benches! {
+    cma,
     fault,
     fragmentation,
     isolation,

@@ -2,6 +2,7 @@
 //! One module for each subcommand.
 
 pub mod apply;
+pub mod cma;
 pub mod frag;
 pub mod map;
 pub mod metrics;

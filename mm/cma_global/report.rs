@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Statistics, and the reasons for refusals. Anyone may read them, so they hold no address.
+
+use core::fmt;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
+use kernel::page::PAGE_SHIFT;
+use kernel::prelude::*;
+use kernel::sync::Mutex;
+use pagewright_core::cma::{Failure, Pool};
+use pagewright_sys::cgroup::Path;
+use pagewright_sys::cma_areas::{areas, is_held, node_of, HeldGroup};
+use pagewright_sys::{c, refuse};
+
+use crate::heap::pool;
+
+pub(crate) enum Event {
+    Allocated,
+    Freed,
+    Detour,
+}
+
+/// In the order of [`Event`], and of [`Failure`].
+const EVENT_KEYS: [&str; 3] = ["allocated", "freed", "detours"];
+const FAILURE_KEYS: [&str; 7] = ["size", "full", "fragmented", "busy", "quota", "killed", "memory"];
+/// How many characters draw an area.
+const CELLS: usize = 32;
+
+static EVENTS: [AtomicU64; EVENT_KEYS.len()] = [const { AtomicU64::new(0) }; EVENT_KEYS.len()];
+static FAILURES: [AtomicU64; FAILURE_KEYS.len()] =
+    [const { AtomicU64::new(0) }; FAILURE_KEYS.len()];
+
+pub(crate) fn count(event: Event) {
+    EVENTS[event as usize].fetch_add(1, Relaxed);
+}
+
+pub(crate) fn mode() -> &'static str {
+    if is_held() {
+        "hold"
+    } else {
+        "lend"
+    }
+}
+
+/// Counts a failure, makes it the last error, and gives its errno.
+pub(crate) fn refuse(pool: &Mutex<Pool>, pages: usize, failure: Failure) -> Error {
+    FAILURES[failure as usize].fetch_add(1, Relaxed);
+    let kib = |pages: usize| pages << (PAGE_SHIFT - 10);
+    let ask = |figure: fn(&Pool) -> usize| kib(figure(&pool.lock()));
+    let refusal = match failure {
+        Failure::Size => {
+            refuse!(ENOMEM, "no adjacent areas hold more than {} KiB", ask(Pool::longest_stretch))
+        }
+        Failure::Full => refuse!(ENOMEM, "only {} KiB are free", ask(Pool::free)),
+        Failure::Fragmented => {
+            refuse!(ENOMEM, "the largest free run has {} KiB", ask(Pool::largest_run))
+        }
+        Failure::Busy => refuse!(EBUSY, "every place for it has a lent page that cannot be moved"),
+        Failure::Quota => refuse!(
+            kernel::error::to_result(-(c::EDQUOT as i32)).err().unwrap_or(ENOMEM),
+            "it would pass palloc.cma.max of {} or of a group above",
+            Path(HeldGroup::current().id())
+        ),
+        Failure::Killed => refuse!(EINTR, "the caller was killed"),
+        Failure::Memory => ENOMEM.into(),
+    };
+    refusal.record(format_args!("cma_global buffer of {} KiB", kib(pages)));
+    refusal.error()
+}
+
+pub(crate) fn show_stat(_: usize, out: &mut dyn fmt::Write) -> Result {
+    let pool = pool()?.lock();
+    let sizes =
+        [("total", pool.total()), ("free", pool.free()), ("largest_run", pool.largest_run())];
+    for (key, pages) in sizes {
+        writeln!(out, "{key} {}", pages << PAGE_SHIFT)?;
+    }
+    for (key, count) in EVENT_KEYS.iter().zip(&EVENTS) {
+        writeln!(out, "{key} {}", count.load(Relaxed))?;
+    }
+    for (key, count) in FAILURE_KEYS.iter().zip(&FAILURES) {
+        writeln!(out, "failed_{key} {}", count.load(Relaxed))?;
+    }
+    Ok(())
+}
+
+/// A line for each area: its stretch, first and last node, size, bytes in buffers, and a drawing.
+pub(crate) fn show_areas(_: usize, out: &mut dyn fmt::Write) -> Result {
+    let pool = pool()?.lock();
+    let (mut stretch, mut last_end) = (0, None);
+    for area in areas() {
+        stretch += usize::from(last_end.replace(area.end).is_some_and(|end| end != area.start));
+        let [first, last] = [area.start, area.end - 1].map(|pfn| node_of(pfn).unwrap_or(0));
+        let [size, used] = [area.len(), pool.used_in(area.clone())].map(|n| n << PAGE_SHIFT);
+        write!(out, "{stretch} {first} {last} {size} {used} ")?;
+        let edge = |cell: usize| area.start + area.len() * cell / CELLS;
+        for cell in (0..CELLS).map(|cell| edge(cell)..edge(cell + 1)) {
+            out.write_char(match pool.used_in(cell.clone()) {
+                0 => '.',
+                used if used < cell.len() => '+',
+                _ => '#',
+            })?;
+        }
+        writeln!(out)?;
+    }
+    Ok(())
+}

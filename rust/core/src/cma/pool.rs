@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! One bitmap over all areas, and the choice of a place for a buffer.
+//!
+//! Small buffers pack downwards from the top. Large ones take the bottom of the shortest run that
+//! holds them. So a small buffer that outlives its neighbours is seldom left inside a long run.
+
+use core::iter;
+use core::ops::Range;
+
+use super::Failure;
+use crate::{OutOfMemory, Pfn, Table};
+
+/// Adjacent areas. A buffer lies within one stretch, and so never crosses a hole.
+struct Stretch {
+    frames: Range<Pfn>,
+    first_bit: usize,
+}
+
+/// Which frames of the areas are in buffers.
+pub struct Pool {
+    stretches: Table<Stretch>,
+    used: Table<u64>,
+    total: usize,
+    free: usize,
+    /// Pages in a huge page.
+    huge: usize,
+}
+
+impl Pool {
+    /// An empty pool of `areas`, which ascend and do not overlap. `huge` is a power of two of pages.
+    pub fn new(areas: impl Iterator<Item = Range<Pfn>>, huge: usize) -> Result<Pool, OutOfMemory> {
+        let (mut stretches, mut total) = (Table::<Stretch>::new(), 0);
+        for area in areas {
+            match stretches.last_mut().filter(|last| last.frames.end == area.start) {
+                Some(last) => last.frames.end = area.end,
+                None => stretches.push(Stretch { frames: area.clone(), first_bit: total })?,
+            }
+            total += area.len();
+        }
+        let used = Table::build(total.div_ceil(64), |_| 0)?;
+        Ok(Pool { stretches, used, total, free: total, huge })
+    }
+
+    /// Pages in all areas.
+    pub fn total(&self) -> usize {
+        self.total
+    }
+
+    /// Pages that are in no buffer.
+    pub fn free(&self) -> usize {
+        self.free
+    }
+
+    /// The longest buffer that an empty pool would give.
+    pub fn longest_stretch(&self) -> usize {
+        self.stretches.iter().map(|stretch| stretch.frames.len()).max().unwrap_or(0)
+    }
+
+    /// The longest buffer that there is room for now.
+    pub fn largest_run(&self) -> usize {
+        self.runs().map(|run| run.len()).max().unwrap_or(0)
+    }
+
+    /// How many of `frames`, which lie in one stretch, are in buffers.
+    pub fn used_in(&self, frames: Range<Pfn>) -> usize {
+        let ones = |(word, mask): (usize, u64)| (self.used[word] & mask).count_ones() as usize;
+        words(self.bits(frames)).map(ones).sum()
+    }
+
+    /// Marks a run of `pages` that meets no range of `avoid`, which is sorted by start.
+    pub fn reserve(&mut self, pages: usize, avoid: &[Range<Pfn>]) -> Result<Range<Pfn>, Failure> {
+        if pages == 0 || pages > self.longest_stretch() {
+            return Err(Failure::Size);
+        }
+        // Alignment is a preference: a buffer is never refused while a run is long enough.
+        let place = |alignment| self.place(pages, alignment, avoid);
+        let Some(start) = place(self.alignment(pages)).or_else(|| place(1)) else {
+            return Err(match () {
+                () if pages > self.free => Failure::Full,
+                () if pages > self.largest_run() => Failure::Fragmented,
+                () => Failure::Busy,
+            });
+        };
+        words(self.bits(start..start + pages)).for_each(|(word, mask)| self.used[word] |= mask);
+        self.free -= pages;
+        Ok(start..start + pages)
+    }
+
+    /// Undoes [`Pool::reserve`].
+    pub fn release(&mut self, frames: Range<Pfn>) {
+        self.free += self.used_in(frames.clone());
+        words(self.bits(frames)).for_each(|(word, mask)| self.used[word] &= !mask);
+    }
+
+    /// A huge page where that wastes at most an eighth; else the size's own, up to half of one.
+    fn alignment(&self, pages: usize) -> usize {
+        if pages % self.huge == 0 || pages >= 8 * self.huge {
+            self.huge
+        } else {
+            pages.next_power_of_two().min(self.huge.div_ceil(2))
+        }
+    }
+
+    fn place(&self, pages: usize, alignment: usize, avoid: &[Range<Pfn>]) -> Option<Pfn> {
+        let lowest = |run: &Range<Pfn>| run.start.next_multiple_of(alignment);
+        let runs = self.runs().flat_map(|run| without(run, avoid));
+        let fitting = runs.filter(|run| lowest(run) + pages <= run.end);
+        if pages <= self.huge {
+            fitting.last().map(|run| (run.end - pages) / alignment * alignment)
+        } else {
+            fitting.min_by_key(Range::len).map(|run| lowest(&run))
+        }
+    }
+
+    /// The free runs, ascending.
+    fn runs(&self) -> impl Iterator<Item = Range<Pfn>> + '_ {
+        self.stretches.iter().flat_map(move |Stretch { frames, first_bit }| {
+            let (mut at, end) = (*first_bit, first_bit + frames.len());
+            iter::from_fn(move || {
+                let start = self.seek(at..end, false)?;
+                at = self.seek(start..end, true).unwrap_or(end);
+                Some(start - first_bit + frames.start..at - first_bit + frames.start)
+            })
+        })
+    }
+
+    /// The first of `bits` that has this value.
+    fn seek(&self, bits: Range<usize>, used: bool) -> Option<usize> {
+        words(bits).find_map(|(word, mask)| {
+            let hits = mask & if used { self.used[word] } else { !self.used[word] };
+            (hits != 0).then(|| word * 64 + hits.trailing_zeros() as usize)
+        })
+    }
+
+    fn bits(&self, frames: Range<Pfn>) -> Range<usize> {
+        let holds = |s: &&Stretch| s.frames.start <= frames.start && frames.end <= s.frames.end;
+        self.stretches.iter().find(holds).map_or(0..0, |stretch| {
+            let first = stretch.first_bit + (frames.start - stretch.frames.start);
+            first..first + frames.len()
+        })
+    }
+}
+
+/// The words that hold `bits`, each with a mask of them.
+fn words(bits: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
+    let end = if bits.is_empty() { 0 } else { bits.end.div_ceil(64) };
+    (bits.start / 64..end).map(move |word| {
+        let below = bits.start.saturating_sub(word * 64);
+        let above = ((word + 1) * 64).saturating_sub(bits.end);
+        (word, (u64::MAX << below) & (u64::MAX >> above))
+    })
+}
+
+/// The parts of `run` between the ranges of `avoid`. Some are empty.
+fn without(run: Range<Pfn>, avoid: &[Range<Pfn>]) -> impl Iterator<Item = Range<Pfn>> + '_ {
+    let Range { start, end } = run;
+    let inside = avoid.iter().filter(move |busy| busy.start < end && start < busy.end);
+    inside.cloned().chain(iter::once(end..end)).scan(start, |at, busy| {
+        let part = *at..busy.start.max(*at);
+        *at = busy.end.max(*at);
+        Some(part)
+    })
+}

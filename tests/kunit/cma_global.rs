@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The heap as a driver meets it, and claims against the live allocator. These need a boot with
+//! `cma_global=4x4M` or more, in lend mode.
+
+use core::ops::Range;
+
+use kernel::page::PAGE_SHIFT;
+use kernel::prelude::*;
+use pagewright_core::cma::Trouble;
+use pagewright_core::Pfn;
+use pagewright_sys::cma_areas::{areas, Claim};
+use pagewright_sys::cma_heap::test_import;
+use pagewright_sys::kunit::Outcome;
+use pagewright_sys::{check, kunit_suite};
+
+fn all_areas() -> Outcome<Range<Pfn>> {
+    check!(areas().count() >= 4, "boot with cma_global=4x4M");
+    Ok(areas().reduce(|all, next| all.start..next.end).ok_or(ENODEV)?)
+}
+
+fn a_device_sees_one_range_across_the_areas() -> Outcome {
+    let all = all_areas()?;
+    let seen = test_import(all.len() << PAGE_SHIFT)?;
+    check!(seen.address == (all.start << PAGE_SHIFT) as u64, "{:#x}", seen.address);
+    check!(seen.bytes == (all.len() << PAGE_SHIFT) as u64 && seen.kernel_address == seen.address);
+    Ok(())
+}
+
+fn the_next_owner_gets_the_same_pages_zeroed() -> Outcome {
+    let len = all_areas()?.len() << PAGE_SHIFT;
+    let (first, second) = (test_import(len)?, test_import(len)?);
+    check!(first.address == second.address && first.zeroed && second.zeroed);
+    Ok(())
+}
+
+fn a_claim_outside_the_areas_is_refused() -> Outcome {
+    let Range { start, end } = all_areas()?;
+    for frames in [start - 1..start + 1, end - 1..end + 1, start..start, 0..1] {
+        check!(Claim::new(frames.clone()).is_err(), "{frames:?}");
+    }
+    Ok(())
+}
+
+/// Pages that a scanner has a passing hold on get more tries.
+fn fill(claim: &mut Claim) -> Result<(), Trouble> {
+    let mut last = Ok(false);
+    for _ in 0..64 {
+        last = claim.advance(512);
+    }
+    last.map(drop)
+}
+
+fn a_claim_names_the_busy_page_and_gives_back_the_rest() -> Outcome {
+    let all = all_areas()?;
+    let obstacle = all.start + 1500..all.start + 1501;
+    let mut blocker = Claim::new(obstacle.clone())?;
+    check!(fill(&mut blocker).is_ok());
+
+    let mut claim = Claim::new(all.clone())?;
+    let result = fill(&mut claim);
+    check!(result == Err(Trouble::Busy(obstacle)), "{result:?}");
+    check!(claim.taken() == (all.start..all.start + 1024));
+    drop((claim, blocker));
+
+    let mut again = Claim::new(all.clone())?;
+    check!(fill(&mut again).is_ok() && again.taken() == all);
+    Ok(())
+}
+
+kunit_suite! {
+    "pagewright_cma_global":
+    a_device_sees_one_range_across_the_areas,
+    the_next_owner_gets_the_same_pages_zeroed,
+    a_claim_outside_the_areas_is_refused,
+    a_claim_names_the_busy_page_and_gives_back_the_rest,
+}

@@ -1,0 +1,61 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * libcmt: malloc for physically contiguous memory, from /dev/dma_heap/cma_global.
+ *
+ * Every object is contiguous, never moves, starts on a 64-byte boundary and shares no 64-byte line
+ * with another. Any thread may call any function, but a signal handler may not.
+ *
+ * A call that fails returns NULL or -1, sets errno and leaves a reason for cmt_error(). Ordinary
+ * memory is never handed out instead.
+ *
+ *   ENODEV  there is no heap               ENOMEM  the heap has no run that long
+ *   EACCES  the heap may not be opened     EDQUOT  palloc.cma.max is reached
+ *   EINVAL  a bad argument                 EBUSY   lent pages could not be moved
+ *
+ * A child of fork() inherits no objects: touching one raises SIGSEGV, and cmt_free() of one does
+ * nothing. It can allocate its own. To share an object, dup() its dma-buf and map that.
+ */
+#ifndef CMT_H
+#define CMT_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* A size of 0 gives the smallest object. */
+void *cmt_malloc(size_t size);
+void *cmt_calloc(size_t count, size_t size);
+
+/*
+ * The alignment is a power of two, at most 2 MiB. It holds for the physical address too up to the
+ * page size, and beyond that unless the heap is too full to align its buffers.
+ */
+void *cmt_aligned_alloc(size_t alignment, size_t size);
+
+/* NULL is ignored. Any other pointer that is not a live object aborts the process. */
+void cmt_free(void *object);
+
+/*
+ * Returns the dma-buf that holds the byte at @address, and stores the byte's offset in it unless
+ * @offset is NULL. The descriptor is the library's: do not close it, or use it after the object is
+ * freed. Objects of up to 1 MiB share their dma-buf with others of this process.
+ */
+int cmt_dmabuf(const void *address, uint64_t *offset);
+
+/* Stores the physical address of the byte at @address. EPERM without CAP_SYS_ADMIN. */
+int cmt_phys(const void *address, uint64_t *physical);
+
+/* Returns to the kernel what the library and the calling thread keep for reuse. */
+void cmt_trim(void);
+
+/* Why this thread's last failed call failed, or "". It is valid until the next failure. */
+const char *cmt_error(void);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

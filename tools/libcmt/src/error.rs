@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Why a call failed.
+
+use std::{fmt, io};
+
+use crate::buffer::HEAP;
+
+/// Why a call failed. Where a variant holds an `i32`, that is the system call's errno.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Error {
+    /// The heap could not be opened.
+    Open(i32),
+    /// The heap refused a buffer of this many bytes.
+    Refused(i32, usize),
+    /// A buffer could not be mapped.
+    Map(i32),
+    /// The kernel would not tell a physical address.
+    Physical(i32),
+    /// No object can be that large.
+    TooLarge,
+    /// This alignment is not supported.
+    Alignment(usize),
+    /// This address is not in the library's memory.
+    Foreign(usize),
+}
+
+impl Error {
+    /// The errno that the C functions set.
+    pub fn errno(self) -> i32 {
+        match self {
+            Error::Open(libc::ENOENT) => libc::ENODEV,
+            Error::Open(errno) | Error::Refused(errno, _) => errno,
+            Error::Map(errno) | Error::Physical(errno) => errno,
+            Error::TooLarge => libc::ENOMEM,
+            Error::Alignment(_) | Error::Foreign(_) => libc::EINVAL,
+        }
+    }
+}
+
+pub(crate) fn last_errno() -> i32 {
+    io::Error::last_os_error().raw_os_error().unwrap_or(libc::EIO)
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (heap, os) = (HEAP.to_string_lossy(), io::Error::from_raw_os_error);
+        match *self {
+            Error::Open(libc::ENOENT) => {
+                write!(f, "{heap} does not exist: boot a Pagewright kernel with cma_global=SIZE")
+            }
+            Error::Open(errno) => write!(f, "cannot open {heap}: {}", os(errno)),
+            Error::Refused(errno, bytes) => {
+                write!(f, "cannot get {bytes} contiguous bytes: ")?;
+                match errno {
+                    libc::ENOMEM => f.write_str("the heap has no free run that long"),
+                    libc::EDQUOT => f.write_str("the cgroup would pass its palloc.cma.max"),
+                    libc::EBUSY => f.write_str("lent pages in the heap cannot be moved now"),
+                    _ => os(errno).fmt(f),
+                }
+            }
+            Error::Map(errno) => write!(f, "cannot map a buffer: {}", os(errno)),
+            Error::Physical(libc::EPERM) => f.write_str("a physical address needs CAP_SYS_ADMIN"),
+            Error::Physical(errno) => write!(f, "cannot get a physical address: {}", os(errno)),
+            Error::TooLarge => f.write_str("the size is larger than any object can be"),
+            Error::Alignment(bytes) => {
+                write!(f, "alignment {bytes} is not a power of two of at most 2 MiB")
+            }
+            Error::Foreign(address) => write!(f, "{address:#x} is not in an object of libcmt"),
+        }
+    }
+}
+
+impl std::error::Error for Error {}

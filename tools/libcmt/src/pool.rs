@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The global heap: every buffer of the process, under one lock, which comes after a thread heap's.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::mem::{self, ManuallyDrop};
+use std::ops::Range;
+use std::ptr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use crate::buffer::{page_size, Buffer};
+use crate::chunk::{mask, Chunk, Span, CHUNK, UNIT, UNITS};
+use crate::thread_heap::{self, ThreadHeap};
+use crate::Error;
+
+/// How many bytes of freed large objects are kept for reuse. One empty chunk is kept too.
+const SPARE_BYTES: usize = 8 << 20;
+
+/// A buffer that is cut into spans.
+struct Shared {
+    buffer: Buffer,
+    chunk: &'static Chunk,
+    /// A bit for each free unit.
+    free: u64,
+}
+
+impl Shared {
+    fn is_empty(&self) -> bool {
+        self.free == mask(self.buffer.addresses().len() / UNIT)
+    }
+
+    /// The first of `units` free units in a row.
+    fn room(&self, units: usize) -> Option<usize> {
+        let starts = (1..units).fold(self.free, |starts, _| starts & starts >> 1);
+        (starts != 0).then_some(starts.trailing_zeros() as usize)
+    }
+}
+
+pub(crate) struct Pool {
+    /// Oldest first, which is the order in which they are filled.
+    shared: Vec<Shared>,
+    /// Objects with a buffer of their own, by address.
+    large: BTreeMap<usize, Buffer>,
+    /// Freed ones, oldest first.
+    spare: Vec<Buffer>,
+    /// Where the buffers of this process's ancestors were.
+    inherited: Vec<Range<usize>>,
+    unused_records: Vec<&'static Chunk>,
+    /// The heaps of threads that have exited.
+    pub(crate) orphans: Vec<&'static ThreadHeap>,
+}
+
+static POOL: Mutex<Pool> = Mutex::new(Pool::new());
+
+pub(crate) fn lock() -> MutexGuard<'static, Pool> {
+    POOL.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Pool {
+    const fn new() -> Pool {
+        Pool {
+            shared: Vec::new(),
+            large: BTreeMap::new(),
+            spare: Vec::new(),
+            inherited: Vec::new(),
+            unused_records: Vec::new(),
+            orphans: Vec::new(),
+        }
+    }
+
+    /// A span of `units`, with slots of `size` bytes.
+    pub(crate) fn take_span(&mut self, units: usize, size: usize) -> Result<&'static Span, Error> {
+        let found = self.shared.iter().enumerate().find_map(|(i, it)| Some((i, it.room(units)?)));
+        let (i, first) = match found {
+            Some(found) => found,
+            None => (self.grow(units)?, 0),
+        };
+        self.shared[i].free &= !(mask(units) << first);
+        Ok(self.shared[i].chunk.cut(first, units, size))
+    }
+
+    /// Adds a chunk, or under a tight quota as much of one as is needed.
+    fn grow(&mut self, units: usize) -> Result<usize, Error> {
+        let least = (units * UNIT).next_multiple_of(page_size());
+        let buffer = Buffer::new(CHUNK, CHUNK).or_else(|_| Buffer::new(least, CHUNK))?;
+        let chunk = self.unused_records.pop().unwrap_or_else(Chunk::new);
+        chunk.enter(buffer.addresses().start);
+        let free = mask(UNITS.min(buffer.addresses().len() / UNIT));
+        self.shared.push(Shared { buffer, chunk, free });
+        Ok(self.shared.len() - 1)
+    }
+
+    /// Takes back a span whose slots are all free.
+    pub(crate) fn return_span(&mut self, span: &Span) {
+        let owner = self.shared.iter_mut().find(|it| ptr::eq(it.chunk, span.chunk()));
+        let owner = owner.expect("a span's chunk is in the pool");
+        owner.free |= span.mask();
+        if owner.is_empty() {
+            self.release_empty_chunks(1);
+        }
+    }
+
+    fn release_empty_chunks(&mut self, keep: usize) {
+        let mut empty = 0;
+        self.shared.retain(|it| {
+            empty += usize::from(it.is_empty());
+            let stays = !it.is_empty() || empty <= keep;
+            if !stays {
+                it.chunk.leave();
+                self.unused_records.push(it.chunk);
+            }
+            stays
+        });
+    }
+
+    /// An object with a buffer of its own, and whether that is fresh from the kernel, and so zero.
+    pub(crate) fn take_large(
+        &mut self,
+        size: usize,
+        alignment: usize,
+    ) -> Result<(usize, bool), Error> {
+        let len = size.next_multiple_of(page_size());
+        // A spare buffer is aligned in physical memory only to the page.
+        let suits = |spare: &Buffer| {
+            alignment <= page_size() && (len..=len + len / 8).contains(&spare.addresses().len())
+        };
+        let (buffer, fresh) = match self.spare.iter().rposition(suits) {
+            Some(i) => (self.spare.remove(i), false),
+            None => (Buffer::new(len, alignment)?, true),
+        };
+        let address = buffer.addresses().start;
+        self.large.insert(address, buffer);
+        Ok((address, fresh))
+    }
+
+    /// Frees what is not in a chunk. It is false if `address` is no such object, nor an ancestor's.
+    pub(crate) fn return_large(&mut self, address: usize) -> bool {
+        let Some(buffer) = self.large.remove(&address) else {
+            return self.inherited.iter().any(|addresses| addresses.contains(&address));
+        };
+        if buffer.addresses().len() <= SPARE_BYTES {
+            self.spare.push(buffer);
+        }
+        while self.spare.iter().map(|spare| spare.addresses().len()).sum::<usize>() > SPARE_BYTES {
+            self.spare.remove(0);
+        }
+        true
+    }
+
+    /// Returns every buffer that holds no span and no object.
+    pub(crate) fn trim(&mut self) {
+        self.spare.clear();
+        self.release_empty_chunks(0);
+    }
+
+    /// The buffer that holds `address`, and the offset in it.
+    pub(crate) fn locate(&self, address: usize) -> Result<(&Buffer, u64), Error> {
+        let large = self.large.range(..=address).next_back().map(|(_, buffer)| buffer);
+        let mut buffers = large.into_iter().chain(self.shared.iter().map(|it| &it.buffer));
+        let buffer = buffers.find(|buffer| buffer.addresses().contains(&address));
+        let buffer = buffer.ok_or(Error::Foreign(address))?;
+        Ok((buffer, (address - buffer.addresses().start) as u64))
+    }
+
+    /// Starts afresh in a child of `fork`. Old records are not reused, since they mark objects live.
+    fn disown(&mut self) {
+        let Pool { shared, large, spare, mut inherited, .. } = mem::replace(self, Pool::new());
+        shared.iter().for_each(|it| it.chunk.leave());
+        let buffers =
+            shared.into_iter().map(|it| it.buffer).chain(large.into_values()).chain(spare);
+        inherited.extend(buffers.map(Buffer::disown));
+        self.inherited = inherited;
+    }
+}
+
+thread_local! {
+    static FORKING: Cell<Option<ManuallyDrop<MutexGuard<'static, Pool>>>> = const { Cell::new(None) };
+}
+
+extern "C" fn before_fork() {
+    FORKING.set(Some(ManuallyDrop::new(lock())));
+}
+
+extern "C" fn after_fork_in_parent() {
+    drop(FORKING.take().map(ManuallyDrop::into_inner));
+}
+
+extern "C" fn after_fork_in_child() {
+    if let Some(mut pool) = FORKING.take().map(ManuallyDrop::into_inner) {
+        pool.disown();
+    }
+    thread_heap::forget();
+}
+
+/// Runs at load, so that no fork can fall between the first use of the lock and the handlers.
+#[used]
+#[link_section = ".init_array"]
+static FOLLOW_FORKS: extern "C" fn() = {
+    extern "C" fn register() {
+        // SAFETY: the handlers may run at any fork, and the library is never unloaded.
+        unsafe {
+            libc::pthread_atfork(
+                Some(before_fork),
+                Some(after_fork_in_parent),
+                Some(after_fork_in_child),
+            )
+        };
+    }
+    register
+};
