@@ -71,7 +71,7 @@ impl Stamped {
         let ram = File::open(self.scratch.path().join("ram")).unwrap();
         for at in addresses.iter().flat_map(|&start| (start..start + bytes).step_by(4096)) {
             let mut word = [0; 8];
-            ram.read_exact_at(&mut word, at).unwrap();
+            ram.read_exact_at(&mut word, if at >> 32 > 0 { at - 1024 * MIB } else { at }).unwrap();
             assert_eq!(u64::from_le_bytes(word), self.stamp, "at {at:#x}, in {count} x {bytes}");
             self.stamp += 1;
         }
@@ -138,16 +138,17 @@ fn the_papers_table_2_holds_across_two_nodes_and_linuxs_selftest_passes() {
 
 #[test]
 fn held_areas_give_more_than_2_gib_and_never_span_a_hole() {
-    let boot_line = "cma_global=2x1026M@256M,16M@2310M cma_global.mode=hold";
+    // The initrd lies just below 2 GiB, so the areas go above 4 GiB, which is at 3 GiB in the file.
+    let boot_line = "cma_global=2x1026M@4G,16M@6150M cma_global.mode=hold";
     let steps = [(1, 2054 * MIB), (1, 2050 * MIB), (1, 16 * MIB)];
     let script = "grep CmaTotal /proc/meminfo; pagectl cma";
-    let options = ["--memory", "2560M", "--append", boot_line];
+    let options = ["--memory", "5376M", "--append", boot_line];
     let mut guest = Stamped::boot(scratch_with_stamper(), &options, &steps, script);
     let line = guest.line();
     assert!(line.starts_with("refused 12: cannot get"), "{line}");
     guest.go_on();
-    assert_eq!(guest.check(steps[1]), [256 * MIB]);
-    assert_eq!(guest.check(steps[2]), [2310 * MIB]);
+    assert_eq!(guest.check(steps[1]), [4096 * MIB]);
+    assert_eq!(guest.check(steps[2]), [6150 * MIB]);
     let text = guest.finish();
     assert!(
         text.contains(" 0 kB") && text.contains("hold mode") && text.contains("(hole)"),
