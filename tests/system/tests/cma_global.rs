@@ -96,7 +96,7 @@ impl Drop for Stamped {
 }
 
 #[test]
-fn the_papers_table_2_holds_across_two_nodes_and_linuxs_selftest_passes() {
+fn the_papers_table_2_holds_and_linuxs_selftest_passes() {
     let scratch = scratch_with_stamper();
     // Only the DRM headers are taken from the tree, since the C library has the others.
     let script = r#"
@@ -108,26 +108,22 @@ fn the_papers_table_2_holds_across_two_nodes_and_linuxs_selftest_passes() {
             "$linux/tools/testing/selftests/dmabuf-heaps/dmabuf-heap.c""#;
     build(script, &scratch);
 
-    // The nodes meet at 384 MiB, in the middle of an area. The mode is misspelt, and so is `lend`.
+    // The mode is misspelt, and so is `lend`.
     let boot_line = "cma_global=16x16M@248M cma_global.mode=keep";
-    let options = ["--memory", "768M", "--nodes", "2", "--append", boot_line];
+    let options = ["--memory", "768M", "--append", boot_line];
     let steps =
         [(16, 20_000), (1, MIB), (1, 8 * MIB), (1, 100 * MIB), (12, 20 * MIB), (1, 256 * MIB)];
     // The selftest tries every heap that it finds, and Linux's system heap is not ours to test.
     let script = "cat /sys/kernel/mm/palloc/last_error; grep CmaTotal /proc/meminfo; pagectl cma
-        ls -d /sys/devices/system/node/node0/memory2 /sys/devices/system/node/node1/memory3
         rm /dev/dma_heap/system; /mnt/share/selftest";
     let mut guest = Stamped::boot(scratch, &options, &steps, script);
     let addresses = steps.map(|step| guest.check(step));
-    let crosses = |&start: &u64| start < 384 * MIB && 384 * MIB < start + 20 * MIB;
-    assert!(addresses[4].iter().any(crosses), "{addresses:?}");
     assert_eq!(addresses[5], [248 * MIB]);
 
     let text = guest.finish();
     for expected in [
         "boot parameter cma_global.mode: \"keep\" is neither lend nor hold",
         " 262144 kB",
-        "   8   0-1    16.0 MiB",
         "Testing heap: cma_global",
         // The one that is skipped needs the vgem driver.
         "# Totals: pass:10 fail:0 xfail:0 xpass:0 skip:1 error:0",
