@@ -6,6 +6,7 @@ ccflags-y += -I$(srctree)/mm
 obj-y += $(addprefix rust/shim/,cgroup.o files.o folio.o machine.o mm.o paths.o zone.o)
 obj-$(CONFIG_PAGEWRIGHT_COLORMAP) += rust/shim/colormap.o
 obj-$(CONFIG_PAGEWRIGHT_FALLBACK) += rust/shim/fallback.o
+obj-$(CONFIG_PAGEWRIGHT_WBUDDY) += rust/shim/wbuddy.o
 obj-$(CONFIG_PAGEWRIGHT_KUNIT_TEST) += rust/shim/kunit.o rust/shim/fallback_kunit.o
 obj-$(CONFIG_PAGEWRIGHT_CMA_GLOBAL) += rust/shim/cma_global.o rust/shim/cma_heap.o
 
@@ -14,6 +15,7 @@ obj-$(CONFIG_PAGEWRIGHT_PALLOC) += palloc.o
 obj-$(CONFIG_PAGEWRIGHT_COLORMAP) += colormap.o
 obj-$(CONFIG_PAGEWRIGHT_FALLBACK) += fallback.o
 obj-$(CONFIG_PAGEWRIGHT_CMA_GLOBAL) += cma_global.o
+obj-$(CONFIG_PAGEWRIGHT_WBUDDY) += wbuddy.o
 obj-$(CONFIG_PAGEWRIGHT_KUNIT_TEST) += pagewright_kunit.o
 
 # The default scheme spells out every type of an iterator chain, which outgrows kallsyms.
@@ -55,8 +57,10 @@ $(eval $(call crate,palloc,drivers/palloc,$(frame)))
 $(eval $(call crate,colormap,mm/colormap,$(frame)))
 $(eval $(call crate,fallback,mm/fallback,$(frame)))
 $(eval $(call crate,cma_global,mm/cma_global,$(frame)))
+$(eval $(call crate,wbuddy,mm/wbuddy,$(frame)))
 $(eval $(call crate,pagewright_kunit,tests/kunit,$(frame)))
 $(obj)/pagewright_kunit.o: $(if $(CONFIG_PAGEWRIGHT_FALLBACK),$(obj)/fallback.o)
+$(obj)/pagewright_kunit.o: $(if $(CONFIG_PAGEWRIGHT_WBUDDY),$(obj)/wbuddy.o)
 
 # Only our own declarations: the types that they mention come from kernel::bindings.
 quiet_cmd_shim_bindings = BINDGEN $@

@@ -46,7 +46,7 @@ fn place(request: &Request<'_>, errand: &Errand) -> Option<Pages> {
 }
 
 #[inline(always)]
-fn placed(request: &Request<'_>, errand: &Errand, pages: Pages) -> Pages {
+pub(crate) fn placed(request: &Request<'_>, errand: &Errand, pages: Pages) -> Pages {
     if errand.moving.is_none() {
         let restricted = errand.mode == Mode::Restricted;
         let counter = if restricted { Counter::RestrictedPlaced } else { Counter::Placed };

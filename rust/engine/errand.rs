@@ -185,7 +185,7 @@ impl Errand {
     }
 
     #[inline(always)]
-    fn filter<'a>(&self, rcu: Reading<'a>) -> Filter<'a> {
+    pub(crate) fn filter<'a>(&self, rcu: Reading<'a>) -> Filter<'a> {
         let avoid = self.avoided().and_then(|owner| owner.placement(rcu));
         Filter {
             within: self.group.placement(rcu, self.mode).map(|p| &**p),
@@ -204,7 +204,7 @@ impl Errand {
     }
 
     #[inline(always)]
-    fn class(&self, placement: &Placement, order: usize, turn: usize) -> Option<Class> {
+    pub(crate) fn class(&self, placement: &Placement, order: usize, turn: usize) -> Option<Class> {
         let allowed = |class: &Class| placement.allows(*class, order);
         let before = match self.want {
             Want::Next | Want::Offset(_) => None,
@@ -215,10 +215,19 @@ impl Errand {
         before.filter(allowed).or_else(in_turn)
     }
 
+    #[inline(always)]
+    pub(crate) fn turn(&self, request: &Request<'_>) -> usize {
+        if let Want::Offset(index) = self.want {
+            index
+        } else {
+            request.next_turn()
+        }
+    }
+
     /// Takes acceptable frames that are free now.
     #[inline(always)]
     pub(crate) fn pick(&self, request: &Request<'_>, watermark: Watermark) -> Option<Pages> {
-        let turn = if let Want::Offset(index) = self.want { index } else { request.next_turn() };
+        let turn = self.turn(request);
         request.pick(watermark, |zone: &ZoneLock<'_>, offer: &Offer| self.choose(zone, offer, turn))
     }
 
@@ -242,7 +251,7 @@ fn index_for<'a>(zone: &'a ZoneLock<'_>, filter: Filter<'_>) -> Option<&'a Index
 }
 
 #[inline(always)]
-fn terms(offer: &Offer) -> Terms {
+pub(crate) fn terms(offer: &Offer) -> Terms {
     Terms {
         order: offer.order,
         kind: offer.kind,

@@ -19,6 +19,7 @@ mod omit;
 pub mod owner;
 pub mod policy;
 mod publish;
+pub mod ranking;
 mod room;
 mod scan;
 pub mod settings;
@@ -59,25 +60,31 @@ pagewright_sys::export_hooks!(Pagewright);
 impl Hooks for Pagewright {
     #[inline(always)]
     fn allocate(request: &Request<'_>) -> Option<Pages> {
-        allocate::serve(request)
+        match ranking::active() {
+            None => allocate::serve(request),
+            Some(ranker) => ranking::serve(ranker, request),
+        }
     }
 
     #[inline(always)]
     fn block_added(zone: &mut ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn) {
         indexes::update::<true>(zone, kind, order, pfn);
+        ranking::active().inspect(|ranker| ranker.block_changed(zone, kind, order, pfn, true));
     }
 
     #[inline(always)]
     fn block_removed(zone: &mut ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn) {
         indexes::update::<false>(zone, kind, order, pfn);
+        ranking::active().inspect(|ranker| ranker.block_changed(zone, kind, order, pfn, false));
     }
 
     fn constrains(group: usize) -> bool {
-        Group::get(group).is_some_and(|group| group.has(Mode::Open))
+        Group::get(group).is_some_and(|group| group.has(Mode::Open)) || ranking::active().is_some()
     }
 
     fn may_collapse(pfn: Pfn, group: usize) -> bool {
-        !Hook::Collapse.is_in() || moves::may_collapse(pfn, group)
+        (!Hook::Collapse.is_in() || moves::may_collapse(pfn, group))
+            && ranking::active().map_or(true, |ranker| ranker.may_collapse(pfn))
     }
 
     fn merge_class(pfn: Pfn) -> u16 {
@@ -93,6 +100,7 @@ impl Hooks for Pagewright {
     }
 
     fn moved(from: Range<Pfn>, to: Pfn) {
+        ranking::active().inspect(|ranker| ranker.moved(from.clone(), to));
         moves::moved(from, to);
     }
 

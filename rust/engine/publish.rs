@@ -13,7 +13,7 @@ use pagewright_sys::rcu::Prepared;
 use pagewright_sys::zone::Zone;
 
 use crate::group::{Group, Mode, View};
-use crate::{indexes, owner};
+use crate::{indexes, owner, ranking};
 
 /// The maps, and the memory that they were laid over.
 pub(crate) struct Memory {
@@ -43,6 +43,8 @@ pub(crate) struct Plan<'a> {
     pub(crate) enabled: bool,
     /// Whether a mapping has ever been restricted.
     pub(crate) restricting: bool,
+    /// Whether the ranker is on.
+    pub(crate) ranking: bool,
 }
 
 impl Plan<'_> {
@@ -85,6 +87,7 @@ impl Plan<'_> {
     fn needs_hooks(&self, active: bool) -> bool {
         let asks = |id: usize| self.hierarchy.request(id) != Some(&Request::default());
         self.restricting
+            || self.ranking
             || self.hierarchy.ids().any(asks)
             || active && self.hierarchy.ids().count() > 1
     }
@@ -104,6 +107,8 @@ pub(crate) struct Published {
     hooked: Option<Shared<Layout>>,
     /// The layout of the zones' indexes, while any group has a placement.
     indexed: Option<Shared<Layout>>,
+    /// The layout that the ranker follows, while it is on.
+    ranked: Option<Shared<Layout>>,
 }
 
 impl Published {
@@ -158,6 +163,12 @@ impl Published {
                 owner::forget_all();
                 cpus.set_hooks_active(true);
             }
+        }
+        let rerank = if plan.ranking { !is_current(&self.ranked) } else { self.ranked.is_some() };
+        if rerank {
+            let layout = plan.ranking.then_some(layout);
+            ranking::follow(layout, &|pfn| indexes::has_memory(pfn, incoming))?;
+            self.ranked = layout.cloned();
         }
         let needs_index =
             views.iter().flatten().any(|view| view.placements.iter().any(Option::is_some));

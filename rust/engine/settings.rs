@@ -29,6 +29,7 @@ pub struct Settings {
     memory: Memory,
     enabled: bool,
     restricting: bool,
+    ranking: bool,
     /// The cache's own geometry, until `cache_map` is written.
     default_cache_map: Option<AddressMap>,
 }
@@ -76,7 +77,8 @@ impl Settings {
 
     fn plan(&self) -> Plan<'_> {
         let Settings { hierarchy, grants, memory, .. } = self;
-        Plan { hierarchy, grants, memory, enabled: self.enabled, restricting: self.restricting }
+        let Settings { enabled, restricting, ranking, .. } = *self;
+        Plan { hierarchy, grants, memory, enabled, restricting, ranking }
     }
 
     fn resolve(&self) -> Result<Grants, Conflict> {
@@ -230,6 +232,7 @@ pub(crate) fn init() -> Result {
         memory: Memory::survey(layout, 0..0)?,
         enabled: true,
         restricting: false,
+        ranking: false,
         default_cache_map: None,
     };
     settings.grants = settings.resolve().map_err(|_| ENOMEM)?;
@@ -284,6 +287,11 @@ pub fn set_default_cache_map(map: AddressMap) -> Result<(), Refusal> {
 /// Turns bins and colours on or off.
 pub fn set_enabled(enabled: bool) -> Result {
     write(|cpus, state| state.flip(cpus, |settings| &mut settings.enabled, enabled))
+}
+
+/// Turns the [`crate::ranking::Ranker`] on or off.
+pub fn set_ranking(on: bool) -> Result {
+    write(|cpus, state| state.flip(cpus, |settings| &mut settings.ranking, on))
 }
 
 /// Prepares for restricted mappings. Nothing counts them, so this lasts until the next boot.

@@ -81,6 +81,31 @@ static void sysfs_release(struct kernfs_open_file *of)
 	pagewright_hook_file_release(of->priv);
 }
 
+/* Adds a file to /sys/kernel/mm/palloc. @name may be DIRECTORY/FILE. */
+int pagewright_add_kernfs_file(const char *name, umode_t mode, const struct kernfs_ops *ops,
+			       void *data)
+{
+	static struct kobject *top;
+	const char *slash = strchr(name, '/');
+	struct kernfs_node *parent;
+
+	top = top ?: kobject_create_and_add("palloc", mm_kobj);
+	if (!top)
+		return -ENOMEM;
+	parent = top->sd;
+	if (slash) {
+		char directory[32];
+
+		snprintf(directory, sizeof(directory), "%.*s", (int)(slash - name), name);
+		parent = kernfs_find_and_get(top->sd, directory) ?:
+			 kernfs_create_dir(top->sd, directory, 0755, top);
+		if (IS_ERR(parent))
+			return PTR_ERR(parent);
+	}
+	return PTR_ERR_OR_ZERO(__kernfs_create_file(parent, kbasename(name), mode, GLOBAL_ROOT_UID,
+						    GLOBAL_ROOT_GID, PAGE_SIZE, ops, data, NULL, NULL));
+}
+
 /* A sysfs attribute would cut a long text at one page and hand it over as if it were whole. */
 int pagewright_add_sysfs_file(const char *name, unsigned int flags, const void *file)
 {
@@ -90,14 +115,8 @@ int pagewright_add_sysfs_file(const char *name, unsigned int flags, const void *
 		.release = sysfs_release,
 		.atomic_write_len = WRITE_MAX,
 	};
-	static struct kobject *directory;
 
-	directory = directory ?: kobject_create_and_add("palloc", mm_kobj);
-	if (!directory)
-		return -ENOMEM;
-	return PTR_ERR_OR_ZERO(__kernfs_create_file(directory->sd, name, file_mode(flags),
-						    GLOBAL_ROOT_UID, GLOBAL_ROOT_GID, PAGE_SIZE,
-						    &ops, (void *)file, NULL, NULL));
+	return pagewright_add_kernfs_file(name, file_mode(flags), &ops, (void *)file);
 }
 
 /* The seq_file's private pointer holds the draft, and its lock guards it. */

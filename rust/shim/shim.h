@@ -10,6 +10,7 @@
 #include "allocator.h"
 #include "cma_global.h"
 #include "fallback.h"
+#include "wbuddy.h"
 
 /* Macros that bindgen cannot evaluate. */
 enum {
@@ -147,6 +148,8 @@ enum {
 };
 
 int pagewright_add_cgroup_file(const char *name, unsigned int flags, const void *file);
+int pagewright_add_kernfs_file(const char *name, umode_t mode, const struct kernfs_ops *ops,
+			       void *data);
 int pagewright_add_sysfs_file(const char *name, unsigned int flags, const void *file);
 int pagewright_add_debugfs_file(const char *name, unsigned int flags, const void *file);
 void pagewright_file_print(struct seq_file *seq, const u8 *text, size_t len);

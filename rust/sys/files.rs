@@ -104,7 +104,7 @@ pub enum Place {
     ChildGroups,
     /// In every cgroup, as the one file that [`crate::cgroup::notify`] is about.
     GroupEvents,
-    /// In `/sys/kernel/mm/palloc`.
+    /// In `/sys/kernel/mm/palloc`. The name may start with one directory.
     Sysfs,
     /// In `/sys/kernel/debug/palloc`.
     Debugfs,

@@ -28,6 +28,11 @@ impl Folio {
         }
     }
 
+    #[cfg(CONFIG_PAGEWRIGHT_WBUDDY)]
+    pub(crate) fn raw(&self) -> *mut c::folio {
+        self.0.folio
+    }
+
     /// The order.
     pub fn order(&self) -> usize {
         self.0.order as usize

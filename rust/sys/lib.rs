@@ -23,6 +23,8 @@ pub mod mm;
 pub mod rcu;
 pub mod request;
 pub mod scope;
+#[cfg(CONFIG_PAGEWRIGHT_WBUDDY)]
+pub mod wbuddy;
 pub mod zone;
 
 /// What bindgen makes of `rust/shim/shim.h`. It is public only for this crate's macros.

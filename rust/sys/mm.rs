@@ -54,6 +54,11 @@ impl LiveMm<'_> {
         LiveMm(Mm(mm, PhantomData))
     }
 
+    #[cfg(CONFIG_PAGEWRIGHT_WBUDDY)]
+    pub(crate) fn raw(self) -> *mut c::mm_struct {
+        self.0 .0
+    }
+
     /// See [`Mm::group`].
     pub fn group(self) -> Option<usize> {
         self.0.group()

@@ -9,3 +9,5 @@ mod cma_global;
 mod fallback;
 mod fixture;
 mod placement;
+#[cfg(CONFIG_PAGEWRIGHT_WBUDDY)]
+mod wbuddy;

@@ -47,7 +47,7 @@ impl Filter<'_> {
     /// One word of the cosets at depth `outer` that may contain an acceptable one at `inner`.
     /// The answer is exact when the depths are equal, or when nothing is avoided.
     #[inline]
-    fn word(&self, inner: usize, outer: usize, word: usize) -> u64 {
+    pub(crate) fn word(&self, inner: usize, outer: usize, word: usize) -> u64 {
         let spoilt = if inner == outer { 0 } else { outer };
         self.within.map_or(!0, |within| within.holders(inner, outer, word))
             & !self.avoid.map_or(0, |avoid| avoid.holders(spoilt, outer, word))

@@ -22,6 +22,7 @@ pub mod pick;
 mod placement;
 pub mod set;
 pub mod text;
+pub mod wear;
 
 pub use heap::{share, OutOfMemory, Shared, Table};
 pub use index::{Filter, Found, Index, Kind, Mismatch};

@@ -43,7 +43,7 @@ pub struct Choice {
     pub claim: bool,
 }
 
-fn fallbacks(kind: Kind) -> [Kind; 2] {
+pub(crate) fn fallbacks(kind: Kind) -> [Kind; 2] {
     match kind {
         Kind::Unmovable => [Kind::Reclaimable, Kind::Movable],
         Kind::Movable | Kind::Cma => [Kind::Reclaimable, Kind::Unmovable],

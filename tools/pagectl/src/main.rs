@@ -9,6 +9,7 @@ mod frames;
 mod kernel;
 mod maps;
 mod output;
+mod wear_file;
 
 use std::io;
 use std::process::ExitCode;
@@ -16,7 +17,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use commands::{apply, cma, frag, map, metrics, plan, run, status, verify};
+use commands::{apply, cma, frag, map, metrics, plan, run, status, verify, wear};
 use output::Output;
 
 /// Set up and check Pagewright's page placement.
@@ -53,6 +54,8 @@ enum Command {
     Cma,
     /// Show how far unmovable pages are spread over pageblocks, on any kernel
     Frag,
+    /// Show how worn memory is, or save or load its wear counts
+    Wear(wear::Args),
     /// Print the manual page, in roff
     Man,
     /// Print a completion script for a shell
@@ -70,6 +73,7 @@ fn dispatch(command: Command, out: Output) -> Result<ExitCode> {
         Command::Apply(args) => apply::run(&args, out)?,
         Command::Cma => cma::run(out)?,
         Command::Frag => frag::run(out)?,
+        Command::Wear(args) => wear::run(&args, out)?,
         Command::Man => clap_mangen::Man::new(Cli::command()).render(&mut io::stdout())?,
         Command::Completions { shell } => {
             clap_complete::generate(shell, &mut Cli::command(), "pagectl", &mut io::stdout());

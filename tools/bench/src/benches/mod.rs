@@ -17,4 +17,5 @@ benches! {
     nightwatch_accuracy,
     nightwatch_overhead,
     rig,
+    wear,
 }

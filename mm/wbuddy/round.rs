@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The worker: it sleeps, samples and exchanges, and keeps the sampling within its share of a CPU.
+
+use kernel::new_mutex;
+use kernel::prelude::*;
+use kernel::sync::Mutex;
+use pagewright_core::wear::Pace;
+use pagewright_sys::lazy::Once;
+use pagewright_sys::wbuddy::{cpu_time, sleep};
+
+use crate::exchange::Exchange;
+use crate::files::{Stat, SAMPLE_MS, SAMPLE_PAGES, SAMPLE_PERMILLE};
+use crate::{groups, ledger, sampler};
+
+const MILLISECOND: u64 = 1_000_000;
+/// The period of the exchange while only a driver or root gives samples.
+const UNSAMPLED_PERIOD: u64 = 1000 * MILLISECOND;
+
+static EXCHANGE: Once<Mutex<Exchange>> = Once::new();
+
+pub(crate) fn init() -> Result {
+    EXCHANGE.set(new_mutex!(Exchange::default(), "wbuddy_round")).map(drop)
+}
+
+/// One round. It returns the size of the sample, and the CPU time that the exchange took.
+fn run(groups: &[usize], thorough: bool) -> Result<(u64, u64)> {
+    let mut exchange = EXCHANGE.get().ok_or(ENODEV)?.lock();
+    let written = if SAMPLE_MS.get() > 0 { sampler::collect(groups) } else { 0 };
+    ledger::next_round();
+    let start = cpu_time();
+    let outcome = exchange.run(groups, thorough);
+    let cost = cpu_time().saturating_sub(start);
+    Stat::ExchangeNs.add(cost);
+    Stat::Rounds.add(1);
+    outcome.map(|()| (written, cost))
+}
+
+/// One round, now, in the current task.
+pub(crate) fn run_now() -> Result {
+    run(&groups::levelled()?, true).map(drop)
+}
+
+/// Runs rounds until a setting changes.
+pub(crate) fn work() {
+    let sample_period = u64::from(SAMPLE_MS.get()) * MILLISECOND;
+    sampler::watch(sample_period > 0);
+    if groups::stop_if_unused() {
+        sleep(u64::MAX);
+        return;
+    }
+    let period = if sample_period > 0 { sample_period } else { UNSAMPLED_PERIOD };
+    let (mut pace, mut interval) = (Pace::default(), period);
+    loop {
+        let (start, window) = (cpu_time(), pace.window().filter(|_| sample_period > 0));
+        sampler::watch(sample_period > 0 && window.is_none());
+        if !sleep(interval.saturating_sub(window.unwrap_or(0))) {
+            return;
+        }
+        // Without memory for the list, this round is skipped.
+        let Ok(groups) = groups::levelled() else { continue };
+        if groups.is_empty() {
+            return;
+        }
+        if let Some(window) = window {
+            sampler::forget(&groups);
+            sampler::watch(true);
+            if !sleep(window) {
+                return;
+            }
+        }
+        let Ok((written, exchange_cost)) = run(&groups, false) else { continue };
+        pace.adapt(interval, written, SAMPLE_PAGES.get().into());
+        let cost = cpu_time().saturating_sub(start).saturating_sub(exchange_cost);
+        Stat::SampleNs.add(cost);
+        interval = Pace::interval(period, cost, SAMPLE_PERMILLE.get().into());
+    }
+}

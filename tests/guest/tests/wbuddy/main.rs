@@ -1,0 +1,9 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Wear levelling, with pagemap as the judge of where pages are.
+// boot: --memory 160M
+
+mod allocation;
+mod exchange;
+mod fixture;
+mod race;
+mod sampler;

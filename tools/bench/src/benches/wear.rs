@@ -1,0 +1,211 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! How evenly writes are spread over the frames, by memrig's count of write-backs.
+
+use std::collections::HashSet;
+use std::fmt::Write;
+use std::fs::{self, File};
+use std::process::{Command, Stdio};
+
+use anyhow::{bail, ensure, Context, Result};
+use memrig::Mark;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use witness::{machine, page_flags, Group, Mapping, MIB, PAGE};
+
+use crate::harness::{Bench, Goal, Harness, Kernel, Report};
+
+pub const BENCH: Bench =
+    Bench { name: "wear", about: "write-backs to the most-written frame", host, guest };
+
+const METHOD: &str = "Modelled: memrig's write-backs per 4 KiB frame, the exchange's copies \
+    included, in a 128 MiB guest with one CPU (--icount) and a 64 KiB cache. A kernel frame is one \
+    that /proc/kpageflags shows as neither free nor a user page before or after the run; all others \
+    count as movable. Ideal is stock's total over all frames. A run lasts seconds and not years, so \
+    the settings are scaled down: sample_ms 16, sample_pages 256, threshold 3, slack 1.";
+
+const FRAMES: usize = 128 * MIB / PAGE;
+const KNOBS: [(&str, &str); 4] =
+    [("sample_ms", "16"), ("sample_pages", "256"), ("threshold", "3"), ("slack", "1")];
+
+const STOCK: &str = "stock";
+const ALLOCATION: &str = "allocation only";
+const EXCHANGE: &str = "allocation and exchange";
+
+const MOVABLE: &str = "worst movable frame";
+const KERNEL: &str = "worst kernel frame";
+const TOTAL: &str = "all write-backs";
+const INSTRUCTIONS: &str = "million instructions";
+
+/// The name, whether it is skewed, and the work.
+type Workload = (&'static str, bool, fn() -> Result<()>);
+const WORKLOADS: [Workload; 3] =
+    [("churn", false, churn), ("hot set", true, hot_set), ("sqlite3", true, sqlite)];
+
+#[derive(Serialize, Deserialize)]
+struct Outcome {
+    kernel_frames: HashSet<u64>,
+    /// Under `--icount` a nanosecond is an instruction.
+    exchange_ns: u64,
+}
+
+fn host(harness: &Harness) -> Result<Report> {
+    let (mut report, file) = (Report::new(METHOD), tempfile::NamedTempFile::new()?);
+    let path = file.path().to_str().context("the temporary file's name is not UTF-8")?;
+    let rig = ["--rig", path, "--rig-option", "cache_size=64K", "--rig-option", "ways=8"];
+    let options = [&["--icount", "--memory", "128M"], &rig[..]].concat();
+    let row = |workload: &str, case: &str| format!("{workload}, {case}");
+    for _ in harness.runs() {
+        for (workload, ..) in WORKLOADS {
+            for case in [STOCK, ALLOCATION, EXCHANGE] {
+                let kernel = if case == STOCK { Kernel::Stock } else { Kernel::Pagewright };
+                let outcome: Outcome = harness.guest(kernel, &options).run(&[workload, case])?;
+                let counts = memrig::Report::read(file.path())?.all;
+                let worst = |kernel: bool| {
+                    let frames = counts.frame_writebacks.iter();
+                    let chosen =
+                        frames.filter(|it| outcome.kernel_frames.contains(&it.0) == kernel);
+                    chosen.map(|it| it.1).max().unwrap_or(0) as f64
+                };
+                let (name, total) = (row(workload, case), counts.total.writebacks as f64);
+                report.record(&name, MOVABLE, worst(false));
+                report.record(&name, KERNEL, worst(true));
+                report.record(&name, TOTAL, total);
+                report.record(&name, INSTRUCTIONS, counts.total.instructions as f64 / 1e6);
+                match case {
+                    STOCK => report.record(&row(workload, "ideal"), MOVABLE, total / FRAMES as f64),
+                    EXCHANGE => {
+                        report.record(&name, "in the exchange", outcome.exchange_ns as f64 / 1e6)
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+    for (workload, ..) in WORKLOADS.into_iter().filter(|&(_, skewed, _)| skewed) {
+        let [stock, allocation, exchange] = [STOCK, ALLOCATION, EXCHANGE].map(|c| row(workload, c));
+        let rest = report.median(&exchange, INSTRUCTIONS)?
+            - report.median(&exchange, "in the exchange")?;
+        for (what, value, goal) in [
+            (
+                "stock's worst movable frame over ours",
+                report.ratio(&stock, &exchange, MOVABLE)?,
+                Goal::AtLeast(20.0),
+            ),
+            (
+                "all write-backs over stock's",
+                report.ratio(&exchange, &stock, TOTAL)?,
+                Goal::AtMost(1.1),
+            ),
+            (
+                "instructions with sampling over without",
+                rest / report.median(&allocation, INSTRUCTIONS)?,
+                Goal::AtMost(1.02),
+            ),
+        ] {
+            report.target(&format!("{workload}: {what}"), value, goal);
+        }
+    }
+    report.plot("movable", "Write-backs to the most-written movable frame (modelled)", MOVABLE)?;
+    report.plot("kernel", "Write-backs to the most-written kernel frame (modelled)", KERNEL)?;
+    Ok(report)
+}
+
+fn mix(value: u64) -> u64 {
+    let value = (value ^ value >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    value ^ value >> 29
+}
+
+/// Maps, touches and unmaps 512 KiB, 300 times.
+fn churn() -> Result<()> {
+    (0..300).try_for_each(|seed| Ok(Mapping::filled(MIB / 2, seed).map(drop)?))
+}
+
+/// Hashes keys into 16 MiB of counters. Nine in ten land in 64 pages, and the rest anywhere.
+fn hot_set() -> Result<()> {
+    const WORDS: usize = PAGE / 8;
+    let mut table = vec![1u64; 16 * MIB / 8];
+    for key in 0..12_000_000 {
+        let hash = (0..24).fold(key, |hash, round| mix(hash + round)) as usize;
+        let page = if (hash >> 32).is_multiple_of(10) { hash % 4096 } else { hash % 64 * 61 };
+        table[page * WORDS + (hash >> 16) % WORDS] += 1;
+    }
+    ensure!(table.iter().sum::<u64>() == table.len() as u64 + 12_000_000, "an update was lost");
+    Ok(())
+}
+
+const SCRIPT: &str = "/tmp/wear.sql";
+const UPDATES: u64 = 24_000;
+
+/// A transaction for each update, on tmpfs. Nine in ten go to a hundredth of the rows.
+fn write_script() -> Result<()> {
+    let mut sql = String::from(
+        "PRAGMA journal_mode = WAL; CREATE TABLE t(id INTEGER PRIMARY KEY, n, note);
+         INSERT INTO t SELECT value, 0, hex(zeroblob(50)) FROM generate_series(0, 19999);\n",
+    );
+    for hash in (1..=UPDATES).map(|key| mix(mix(key))) {
+        let rows = if (hash >> 32).is_multiple_of(10) { 20_000 } else { 200 };
+        writeln!(sql, "UPDATE t SET n = n + 1 WHERE id = {};", hash % rows)?;
+    }
+    Ok(fs::write(SCRIPT, sql + "SELECT sum(n) FROM t;\n")?)
+}
+
+fn sqlite() -> Result<()> {
+    let mut command = Command::new("sqlite3");
+    command.arg("/tmp/wear.db").stdin(File::open(SCRIPT)?).stderr(Stdio::inherit());
+    let output = String::from_utf8(command.output().context("starting sqlite3")?.stdout)?;
+    ensure!(output.lines().last() == Some(&UPDATES.to_string()), "sqlite3 printed {output:?}");
+    Ok(())
+}
+
+/// The frames that are neither free nor user pages.
+fn kernel_frames(unlevelled: &Group) -> Result<HashSet<u64>> {
+    const LRU_BUDDY_MMAP_ANON_SWAPBACKED: u64 = 1 << 5 | 1 << 10 | 1 << 11 | 1 << 12 | 1 << 14;
+    // Free pages in the per-CPU lists have no flag, so those lists are emptied into user pages.
+    unlevelled.enter()?;
+    let sponges = [Mapping::filled(16 * MIB, 0)?, Mapping::anonymous(16 * MIB)?];
+    sponges[1].advise(libc::MADV_NOHUGEPAGE)?;
+    sponges[1].fill(0);
+    let end = fs::read_to_string("/proc/zoneinfo")?;
+    let spanned = end.lines().filter_map(|line| line.trim().strip_prefix("spanned"));
+    let frames = spanned.map(|count| count.trim().parse::<usize>()).sum::<Result<usize, _>>()?;
+    let flags = (0..).zip(page_flags(0, frames)?);
+    Group::root().enter()?;
+    Ok(flags
+        .filter(|(_, flags)| flags & LRU_BUDDY_MMAP_ANON_SWAPBACKED == 0)
+        .map(|it| it.0)
+        .collect())
+}
+
+fn guest(arguments: &[String]) -> Result<Value> {
+    let [workload, case] = arguments else { bail!("expected a workload and a case") };
+    let (.., work) = WORKLOADS.iter().find(|it| it.0 == workload).context("no such workload")?;
+    if workload == "sqlite3" {
+        write_script()?;
+        // Reading the program from the host is not part of the work.
+        Command::new("sqlite3").args([":memory:", "SELECT 1"]).output()?;
+    }
+    let mut unlevelled = Group::root();
+    if case != STOCK {
+        KNOBS.iter().try_for_each(|(file, value)| machine().set(&format!("wear/{file}"), value))?;
+        machine().set("wear/sample_ms", "0")?;
+        machine().set("wear/exchange_pages", "0")?;
+        Group::root().set("palloc.wear", "on")?;
+        unlevelled = Group::root().child("unlevelled", &[("palloc.wear", "off")])?;
+    }
+    let before = kernel_frames(&unlevelled)?;
+    if case == EXCHANGE {
+        machine().set("wear/sample_ms", KNOBS[0].1)?;
+        machine().set("wear/exchange_pages", "256")?;
+    }
+    let exchange_ns = || match case.as_str() {
+        EXCHANGE => machine().counter("wear/stat", "exchange_ns"),
+        _ => Ok(0),
+    };
+    let start = exchange_ns()?;
+    Mark::Start.emit();
+    work()?;
+    Mark::End.emit();
+    let exchange_ns = exchange_ns()? - start;
+    let kernel_frames = &before | &kernel_frames(&unlevelled)?;
+    Ok(serde_json::to_value(Outcome { kernel_frames, exchange_ns })?)
+}
