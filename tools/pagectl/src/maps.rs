@@ -97,11 +97,13 @@ pub fn read_text(path: &Path) -> Result<String> {
 
 /// The text of a preset, or else of a file.
 pub fn text_of(source: &Path) -> Result<String> {
-    match source.to_str().and_then(find_preset) {
-        Some(preset) => Ok(preset.functions.to_owned()),
-        None => read_text(source)
-            .context("it is neither a preset (see `pagectl map list`) nor a readable file"),
+    if let Some(preset) = source.to_str().and_then(find_preset) {
+        return Ok(preset.functions.to_owned());
     }
+    let text = read_text(source)
+        .context("it is neither a preset (see `pagectl map list`) nor a readable file")?;
+    ensure!(!text.trim().is_empty(), "{source:?} is empty");
+    Ok(text)
 }
 
 pub fn parse(text: &str, geometry: Geometry) -> Result<AddressMap> {

@@ -85,6 +85,7 @@ fn check_names_the_fault() {
         with_file("13\n14 x\n", |file| error(&["map", "check", file])).contains("line 2: \"x\"")
     );
     assert!(error(&["map", "check", "/dev/zero"]).contains("larger than 1 MiB"));
+    assert!(error(&["map", "check", "/dev/null"]).contains("is empty"));
     assert!(error(&["map", "check", "pi9"]).contains("neither a preset"));
 }
 

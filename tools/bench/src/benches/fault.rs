@@ -139,7 +139,11 @@ fn meminfo_kib(key: &str) -> Result<usize> {
 fn nearly_full(body: impl FnOnce() -> Result<Cost>) -> Result<Cost> {
     let reserve = |pages: usize| fs::write("/proc/sys/vm/nr_hugepages", pages.to_string());
     let left = meminfo_kib("MemTotal:")? / 100;
-    reserve((meminfo_kib("MemAvailable:")? - left) / 2048)?;
+    // Pages on the per-CPU lists count as available only once the first round has drained them.
+    for _ in 0..4 {
+        let more = meminfo_kib("MemAvailable:")?.saturating_sub(left) / 2048;
+        reserve(meminfo_kib("HugePages_Total:")? + more)?;
+    }
     ensure!(meminfo_kib("MemAvailable:")? < left * 5 / 4, "memory did not fill up");
     let cost = body();
     reserve(0)?;

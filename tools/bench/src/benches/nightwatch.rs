@@ -111,7 +111,9 @@ impl Placement {
     fn start_polluter(self, pair: Pair) -> Result<Running> {
         let source = if self == Placement::ByHand { "by-hand" } else { "malloc" };
         let buffer = match self {
-            Placement::ByHand => format!("mmap.mmap(-1, n, mmap.MAP_PRIVATE | {MAP_COLOR_RESTRICT})"),
+            Placement::ByHand => {
+                format!("mmap.mmap(-1, n, mmap.MAP_PRIVATE | {MAP_COLOR_RESTRICT})")
+            }
             _ => "bytearray(n)".to_owned(),
         };
         let script = format!(
@@ -120,7 +122,9 @@ impl Placement {
              print(flush=True)\nwhile True: data.find(b'x', 0)"
         );
         let mut polluter = match pair {
-            Pair::Processes(access) => self.start("1", &["nightwatch-workload", "stream", access, source]),
+            Pair::Processes(access) => {
+                self.start("1", &["nightwatch-workload", "stream", access, source])
+            }
             Pair::Threads => self.start("0,1", &["nightwatch-workload", "both", "write", source]),
             Pair::Real(_) => self.start("1", &["/usr/bin/python3", "-S", "-c", &script]),
         }?;
@@ -192,7 +196,8 @@ fn host(harness: &Harness) -> Result<Report> {
         ensure!(sections.len() == 4 * PLACEMENTS.len() * PAIRS.len(), "a section is missing");
         for (p, (_, name)) in PAIRS.iter().enumerate() {
             for (h, (_, how)) in PLACEMENTS.iter().enumerate() {
-                let misses = |i: usize| sections[4 * (h * PAIRS.len() + p) + i].cpus[0].llc_misses as f64;
+                let misses =
+                    |i: usize| sections[4 * (h * PAIRS.len() + p) + i].cpus[0].llc_misses as f64;
                 let row = format!("{name}, {how}");
                 report.record(&row, "solo", misses(1));
                 report.record(&row, "co-run", misses(3));
@@ -202,7 +207,8 @@ fn host(harness: &Harness) -> Result<Report> {
     }
     for (_, name) in PAIRS {
         let removed = |how: &str| {
-            let left = report.ratio(&format!("{name}, {how}"), &format!("{name}, stock"), POLLUTION);
+            let left =
+                report.ratio(&format!("{name}, {how}"), &format!("{name}, stock"), POLLUTION);
             left.map(|left| 100.0 * (1.0 - left))
         };
         let (ours, by_hand) = (removed("NightWatch")?, removed("by hand")?);

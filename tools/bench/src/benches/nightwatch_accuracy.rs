@@ -37,7 +37,9 @@ fn guest(_: &[String]) -> Result<Value> {
         let errors = String::from_utf8_lossy(&output.stderr);
         ensure!(output.status.success() && errors.is_empty(), "{}: {errors}", pattern.name);
         let line = String::from_utf8(output.stdout)?;
-        shares.push(line.split_whitespace().skip(1).map(str::parse).collect::<Result<Vec<f64>, _>>()?);
+        shares.push(
+            line.split_whitespace().skip(1).map(str::parse).collect::<Result<Vec<f64>, _>>()?,
+        );
     }
     Ok(shares.into())
 }
@@ -49,7 +51,8 @@ fn host(harness: &Harness) -> Result<Report> {
         let shares: Vec<(f64, f64)> = harness.guest(Kernel::Pagewright, &["--icount"]).run(&[])?;
         for (pattern, (at_birth, at_death)) in PATTERNS.iter().zip(shares) {
             let polluter = pattern.is_polluter();
-            let row = format!("{} ({})", pattern.name, if polluter { "polluter" } else { "friendly" });
+            let row =
+                format!("{} ({})", pattern.name, if polluter { "polluter" } else { "friendly" });
             let score = 100.0 * if polluter { at_birth } else { 1.0 - at_birth };
             report.record(&row, "modelled miss rate", pattern.miss_rate());
             report.record(&row, RIGHT, score);

@@ -86,7 +86,9 @@ fn measure(words: &[&str], cache: Option<&str>) -> Result<(i64, Vec<u8>)> {
     command.args(&words[1..]).current_dir("/tmp").stdin(Stdio::null());
     command.envs([("PYTHONHASHSEED", "0"), ("PERL_HASH_SEED", "0")]);
     match cache {
-        Some(size) => command.envs([("LD_PRELOAD", "libnightwatch.so"), ("NIGHTWATCH_CACHE", size)]),
+        Some(size) => {
+            command.envs([("LD_PRELOAD", "libnightwatch.so"), ("NIGHTWATCH_CACHE", size)])
+        }
         None => command.env("LD_PRELOAD", "libnightwatch_baseline.so"),
     };
     let before = children_time();
