@@ -123,7 +123,7 @@ config=$({
 [ "$(cat "$out/requested" 2>/dev/null)" = "$config" ] || phase "Configuring the $flavour kernel" configure
 
 if [ "$mode" = --clippy ]; then
-	phase "Linting the kernel crates" compile PAGEWRIGHT_CLIPPY=1 pagewright/
+	phase "Linting the kernel crates" compile PAGEWRIGHT_CLIPPY=1 CLIPPY_DRIVER=clippy-driver pagewright/
 	exit
 fi
 phase "Building the $flavour kernel" compile bzImage
