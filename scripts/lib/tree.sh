@@ -50,7 +50,7 @@ patch_files() {
 	shift 3
 	for patch; do
 		output=$(patch -d "$dir" -p1 "$option" --forward --fuzz=0 --batch --no-backup-if-mismatch <"$patch" 2>&1) ||
-			die "${patch#"$ROOT/"} does not apply to $origin:"$'\n'"$(grep -B1 -iE 'fail|find|revers|malformed' <<<"$output")"
+			die "${patch#"$ROOT/"} does not apply to $origin:"$'\n'"$(grep -B1 -iE 'fail|find|revers|malformed' <<<"$output" || echo "$output")"
 	done
 }
 
@@ -61,7 +61,7 @@ apply_patches() {
 	touch "$touched"
 	patched_files "$ROOT"/patches/*.patch | sort -u -o "$touched" - "$touched"
 	rm -rf "$stage"
-	rsync -a --ignore-missing-args --files-from="$touched" "$pristine" "$stage"
+	rsync -a --ignore-missing-args --files-from="$touched" "$pristine" "$stage/"
 	patch_files "$stage" "$LINUX_SOURCE" --forward "$ROOT"/patches/*.patch
 	rsync -r --checksum "$stage/" "$tree"
 	rm -rf "$stage"
