@@ -57,6 +57,23 @@ impl kernel::Module for Pagewright {
 
 pagewright_sys::export_hooks!(Pagewright);
 
+/// This runs four times for each page, so all that it seldom does is out of line.
+#[inline(always)]
+fn block_changed<const FREE: bool>(zone: &mut ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn) {
+    #[cold]
+    #[inline(never)]
+    fn with_ranker<const FREE: bool>(mut zone: ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn) {
+        indexes::update::<FREE>(&mut zone, kind, order, pfn);
+        ranking::active().inspect(|ranker| ranker.block_changed(&zone, kind, order, pfn, FREE));
+    }
+
+    if ranking::is_on() {
+        with_ranker::<FREE>(zone.reborrow(), kind, order, pfn);
+    } else {
+        indexes::update::<FREE>(zone, kind, order, pfn);
+    }
+}
+
 impl Hooks for Pagewright {
     #[inline(always)]
     fn allocate(request: &Request<'_>) -> Option<Pages> {
@@ -68,14 +85,12 @@ impl Hooks for Pagewright {
 
     #[inline(always)]
     fn block_added(zone: &mut ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn) {
-        indexes::update::<true>(zone, kind, order, pfn);
-        ranking::active().inspect(|ranker| ranker.block_changed(zone, kind, order, pfn, true));
+        block_changed::<true>(zone, kind, order, pfn);
     }
 
     #[inline(always)]
     fn block_removed(zone: &mut ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn) {
-        indexes::update::<false>(zone, kind, order, pfn);
-        ranking::active().inspect(|ranker| ranker.block_changed(zone, kind, order, pfn, false));
+        block_changed::<false>(zone, kind, order, pfn);
     }
 
     fn constrains(group: usize) -> bool {

@@ -80,7 +80,12 @@ pub fn register(ranker: &'static dyn Ranker) -> Result {
 /// The ranker, if it is on.
 #[inline(always)]
 pub(crate) fn active() -> Option<&'static dyn Ranker> {
-    ON.load(Relaxed).then(|| RANKER.get().copied())?
+    is_on().then(|| RANKER.get().copied())?
+}
+
+#[inline(always)]
+pub(crate) fn is_on() -> bool {
+    ON.load(Relaxed)
 }
 
 /// See [`Ranker::follow`].

@@ -119,6 +119,13 @@ impl<'a> ZoneLock<'a> {
         ZoneLock { id, held: PhantomData }
     }
 
+    /// The same proof by value, which a call can pass in a register.
+    #[inline(always)]
+    pub fn reborrow(&mut self) -> ZoneLock<'_> {
+        // INVARIANT: this one cannot be used while the other exists.
+        ZoneLock { id: self.id, held: PhantomData }
+    }
+
     /// A spinlock holds off grace periods, on PREEMPT_RT too.
     #[inline]
     pub fn rcu(&self) -> Reading<'a> {
