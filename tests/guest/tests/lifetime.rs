@@ -119,8 +119,9 @@ fn swap_on(device: &str) -> Result<Cleanup> {
     )
 }
 
-/// Swaps the pages out, and has the swap cache let go of them.
-fn swap_out(mapping: &Mapping) -> Result<()> {
+/// Swaps the pages out, and has the swap cache let go of them. The result occupies the frames that
+/// they leave, which Linux would otherwise hand straight back with or without our hooks.
+fn swap_out(mapping: &Mapping) -> Result<Mapping> {
     eventually("the pages are in swap", || {
         mapping.advise(libc::MADV_PAGEOUT)?;
         Ok(mapping.present_frames()?.len() < mapping.pages() / 8)
@@ -129,7 +130,12 @@ fn swap_out(mapping: &Mapping) -> Result<()> {
         // The kernel reports that it could not reclaim so much.
         let _ = Group::root().try_set("memory.reclaim", "1M swappiness=200");
         Ok(number_in("/proc/meminfo", "SwapCached:")? < 256)
-    })
+    })?;
+    Group::existing(DEBUGFS).set("control", "flush")?;
+    let plug = Mapping::anonymous(2 * SIZE)?;
+    plug.advise(libc::MADV_NOHUGEPAGE)?;
+    plug.fill(2);
+    Ok(plug)
 }
 
 #[test]
@@ -138,7 +144,7 @@ fn swap_in_by_the_owner_with_and_without_readahead() -> Result<()> {
         guarded_by("allocate", || {
             let (_swap, scene) = (swap_on(device)?, Scene::paper()?);
             let mapping = touched_in(&scene, || Mapping::filled(SIZE, 1))?;
-            swap_out(&mapping)?;
+            let _plug = swap_out(&mapping)?;
             ensure!(touched_in(&scene, || Ok(mapping.holds(1)))?);
             Ok(scene.outside(&mapping.frames()?))
         })?;
@@ -155,7 +161,7 @@ fn swap_in_of_shared_memory_by_a_stranger() -> Result<()> {
             mapping.fill(1);
             Ok(())
         })?;
-        swap_out(&mapping)?;
+        let _plug = swap_out(&mapping)?;
         ensure!(mapping.holds(1));
         Ok(scene.outside(&mapping.frames()?))
     })
