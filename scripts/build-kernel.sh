@@ -10,23 +10,38 @@ set -euo pipefail
 . "$ROOT/scripts/lib/toolchain.sh"
 . "$ROOT/scripts/lib/tree.sh"
 
-usage() { die "usage: build-kernel.sh release|debug|stock [--clippy]"; }
+usage() { die "usage: build-kernel.sh release|debug|stock|rt|kasan [x86_64|arm64|arm64-16k] [--clippy]"; }
 
-flavour=${1:-}
-mode=${2:-}
-arch=x86_64
+flavour=${1:-} target=x86_64 mode=''
+for word in "${@:2}"; do
+	case $word in
+	x86_64 | arm64 | arm64-16k) target=$word ;;
+	--clippy) mode=$word ;;
+	*) usage ;;
+	esac
+done
+arch=${target%-16k}
+case $target in
+x86_64) fragments=(common x86_64) boot_image=arch/x86/boot/bzImage ;;
+arm64) fragments=(common arm64) boot_image=arch/arm64/boot/Image ;;
+arm64-16k) fragments=(common arm64 16k) boot_image=arch/arm64/boot/Image ;;
+esac
+case $target-$flavour in
+x86_64-release | x86_64-debug | x86_64-stock) fragments+=(full) ;;
+*) fragments+=(lean) ;;
+esac
 case $flavour in
-stock) fragments=(common "$arch" release) ;;
-release | debug) fragments=(common "$arch" pagewright "$flavour") ;;
+stock) fragments+=(release) ;;
+release | debug) fragments+=(pagewright "$flavour") ;;
+rt | kasan) fragments+=(pagewright debug "$flavour") ;;
 *) usage ;;
 esac
-case $mode in '' | --clippy) ;; *) usage ;; esac
 
+# One line for each option. Where fragments disagree, the last one wins.
 requested_options() {
 	local name
-	for name in "${fragments[@]}"; do
-		grep -E '^(CONFIG_|# CONFIG_\w+ is not set)' "$ROOT/configs/$name.config"
-	done
+	for name in "${fragments[@]}"; do cat "$ROOT/configs/$name.config"; done |
+		tac | awk '/^(CONFIG_|# CONFIG_[A-Za-z0-9_]+ is not set)/ && match($0, /CONFIG_[A-Za-z0-9_]+/) && !seen[substr($0, RSTART, RLENGTH)]++' | tac
 }
 
 inputs_id() {
@@ -82,12 +97,12 @@ compile() {
 				printf '%s\n' "$line"
 			fi
 		done
-	} || die "the $flavour kernel did not build; the log is $out/build.log"
+	} || die "the $target $flavour kernel did not build; the log is $out/build.log"
 }
 
 source=$(source_id)
 inputs=$(inputs_id)
-image=$CACHE/images/$arch-$flavour-$inputs
+image=$CACHE/images/$target-$flavour-$inputs
 use_cached_image() {
 	[ -z "$mode" ] && [ -f "$image" ] || return 0
 	touch "$image"
@@ -95,14 +110,14 @@ use_cached_image() {
 	exit
 }
 use_cached_image
-lock_cache "$arch-$flavour"
+lock_cache "$target-$flavour"
 inputs=$(inputs_id)
-image=$CACHE/images/$arch-$flavour-$inputs
+image=$CACHE/images/$target-$flavour-$inputs
 use_cached_image
 
 base=$CACHE/linux-$source
 tree=$base/pristine
-out=$base/$arch-$flavour
+out=$base/$target-$flavour
 (
 	lock_cache source
 	[ -d "$tree" ] || phase "Unpacking $LINUX_SOURCE" unpack_linux "$tree"
@@ -120,18 +135,18 @@ config=$({
 	rustc --version
 	[ "$flavour" = stock ] || find "$tree/pagewright" -name Kconfig -exec cat {} +
 } | digest)
-[ "$(cat "$out/requested" 2>/dev/null)" = "$config" ] || phase "Configuring the $flavour kernel" configure
+[ "$(cat "$out/requested" 2>/dev/null)" = "$config" ] || phase "Configuring the $target $flavour kernel" configure
 
 if [ "$mode" = --clippy ]; then
 	phase "Linting the kernel crates" compile PAGEWRIGHT_CLIPPY=1 CLIPPY_DRIVER=clippy-driver pagewright/
 	exit
 fi
-phase "Building the $flavour kernel" compile bzImage
+phase "Building the $target $flavour kernel" compile "${boot_image##*/}"
 if [ "$(inputs_id)" != "$inputs" ]; then
 	say "the sources changed during the build"
 	exec "$0" "$@" 9>&-
 fi
-cp "$out/arch/x86/boot/bzImage" "$image.partial"
+cp "$out/$boot_image" "$image.partial"
 mv "$image.partial" "$image"
 # Keep the 40 images that were booted last.
 find "$CACHE/images" -type f -printf '%T@ %p\n' | sort -rn | tail -n +41 | cut -d' ' -f2- | xargs -r -d '\n' rm -f
