@@ -23,4 +23,11 @@ unsigned long cma_global_get_unmapped_area(struct file *file, unsigned long addr
 #define cma_global_get_unmapped_area		NULL
 
 #endif /* CONFIG_PAGEWRIGHT_CMA_GLOBAL */
+
+#define cma_global_reserve_across_nodes()	\
+	do {					\
+		if (num_possible_nodes() > 1)	\
+			cma_global_reserve();	\
+	} while (0)
+
 #endif /* _LINUX_CMA_GLOBAL_H */

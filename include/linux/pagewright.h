@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
 /*
- * What Linux's own files call. Each hook is behind one static key, which stays off until a cgroup
+ * What Linux's own files call. Each hook is behind a static key, which stays off until a cgroup
  * or a mapping asks for placement, and is empty without CONFIG_PAGEWRIGHT.
  */
 #ifndef _LINUX_PAGEWRIGHT_H
@@ -14,6 +14,8 @@
 #ifdef CONFIG_PAGEWRIGHT
 
 DECLARE_STATIC_KEY_FALSE(pagewright_key);
+/* On while some pages come from a small part of memory. */
+DECLARE_STATIC_KEY_FALSE(pagewright_narrow_key);
 
 #define pagewright_active()	static_branch_unlikely(&pagewright_key)
 #define pagewright_picks(ac)	(pagewright_active() && (ac)->picker)
@@ -87,7 +89,11 @@ static inline void pagewright_name_page(struct pagewright_scope *scope,
 void pagewright_hook_block_added(unsigned int zone, unsigned long pfn, unsigned int order, int mt);
 void pagewright_hook_block_removed(unsigned int zone, unsigned long pfn, unsigned int order, int mt);
 int pagewright_hook_merge_class(unsigned long pfn);
+bool pagewright_hook_is_narrow(unsigned long pfn);
+bool pagewright_hook_is_placed(unsigned long pfn);
 
+void __pagewright_free_runs(struct folio_batch *folios);
+void pagewright_drain_runs(struct zone *zone, bool force);
 bool __pagewright_constrains_current(void);
 bool __pagewright_may_collapse(struct folio *folio, struct mm_struct *mm);
 struct folio *__pagewright_new_folio(new_folio_t get, struct folio *src, unsigned long private,
@@ -112,6 +118,15 @@ static __always_inline void pagewright_block_removed(struct page *page, unsigned
 	if (pagewright_active())
 		pagewright_hook_block_removed(pagewright_zone_id(page), page_to_pfn(page), order, mt);
 }
+
+static inline void pagewright_free_runs(struct folio_batch *folios)
+{
+	if (pagewright_active())
+		__pagewright_free_runs(folios);
+}
+
+#define pagewright_skips_cpu_list(pfn) \
+	(static_branch_unlikely(&pagewright_narrow_key) && pagewright_hook_is_narrow(pfn))
 
 #define pagewright_constrains_current() \
 	(pagewright_active() && __pagewright_constrains_current())
@@ -151,6 +166,9 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 #define PAGEWRIGHT_SCOPE(kind, fill...)			do { } while (0)
 #define pagewright_block_added(page, order, mt)		do { } while (0)
 #define pagewright_block_removed(page, order, mt)	do { } while (0)
+#define pagewright_free_runs(folios)			do { } while (0)
+#define pagewright_drain_runs(zone, force)		do { } while (0)
+#define pagewright_skips_cpu_list(pfn)			false
 #define pagewright_constrains_current()			false
 #define pagewright_may_collapse(folio, mm)		true
 #define pagewright_new_folio(get, src, private, reason)	get(src, private)

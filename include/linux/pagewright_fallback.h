@@ -18,6 +18,7 @@ DECLARE_STATIC_KEY_FALSE(pagewright_fallback_key);
 void pagewright_fallback_hook_added(unsigned int zone, unsigned long pfn, unsigned int order, int mt);
 void pagewright_fallback_hook_removed(unsigned int zone, unsigned long pfn, unsigned int order);
 void pagewright_fallback_hook_tainted(unsigned int zone, unsigned long pfn);
+bool pagewright_fallback_hook_postpones(void);
 
 bool __fallback_skips_source(unsigned long pfn, int goal);
 
@@ -62,6 +63,9 @@ static __always_inline void fallback_relax(struct zone *zone, unsigned long *fla
 #define fallback_skips_source(pfn, goal) \
 	(fallback_active() && pageblock_aligned(pfn) && __fallback_skips_source(pfn, goal))
 
+#define fallback_postpones_compaction() \
+	(fallback_active() && pagewright_fallback_hook_postpones())
+
 #else /* !CONFIG_PAGEWRIGHT_FALLBACK */
 
 #define fallback_block_added(page, order, mt)		do { } while (0)
@@ -70,6 +74,7 @@ static __always_inline void fallback_relax(struct zone *zone, unsigned long *fla
 #define fallback_refill_size(count)			(count)
 #define fallback_relax(zone, flags, left, freed)	do { } while (0)
 #define fallback_skips_source(pfn, goal)		false
+#define fallback_postpones_compaction()			false
 
 #endif /* CONFIG_PAGEWRIGHT_FALLBACK */
 #endif /* _LINUX_PAGEWRIGHT_FALLBACK_H */

@@ -12,7 +12,7 @@
  * @address: any physical address in the frame that was written
  * @writes: the number of samples
  *
- * Context: any but NMI. It takes a zone's lock.
+ * Context: any in which a spinlock_t can be taken, so no hard interrupt on PREEMPT_RT.
  * Return: 0, or -ENXIO if @address is not in memory or wear levelling has not been used yet.
  */
 int wbuddy_record_writes(phys_addr_t address, u32 writes);

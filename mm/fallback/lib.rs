@@ -8,6 +8,8 @@
 pub mod books;
 mod worker;
 
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use kernel::c_str;
 use kernel::prelude::*;
 use pagewright::files::take_boot_parameters;
@@ -17,7 +19,8 @@ use pagewright_core::fallback::{decide, Action, Evacuation, Label, Level, Need, 
 use pagewright_core::hierarchy::ROOT;
 use pagewright_core::{Kind, Pfn};
 use pagewright_sys::fallback::{block_order, start_worker, wake_worker, Census, FallbackHooks};
-use pagewright_sys::files::{File, Place};
+use pagewright_sys::files::{File, Place, Write};
+use pagewright_sys::machine::now_ms;
 use pagewright_sys::zone::ZoneLock;
 
 module! {
@@ -61,10 +64,14 @@ pub static COUNTS: Counters<10> = Counters::new([
     "fallback_compaction_skipped",
 ]);
 
+/// The kernel counts as growing for this long after a fallback of a policy that evacuates.
+const GROWTH_MS: u64 = 1000;
+static GROWING_UNTIL: AtomicU64 = AtomicU64::new(0);
+
 static FILES: [File; 2] = [
     File::new(Place::Groups, c"fallback")
         .show(|group, out| POLICY.show(group, out))
-        .store(|write| POLICY.store(write.group, write.text)),
+        .store(|write| POLICY.store(write)),
     File::new(Place::Groups, c"fallback.effective")
         .show(|group, out| POLICY.show_effective(group, out)),
 ];
@@ -85,7 +92,9 @@ impl kernel::Module for Fallback {
         policy::register(&books::Hotplug)?;
         File::register(&FILES)?;
         File::register(if cfg!(CONFIG_DEBUG_VM) { &DEBUG_FILES } else { &[] })?;
-        take_boot_parameters(&[c_str!("palloc.fallback")], |word| POLICY.store(ROOT, word));
+        take_boot_parameters(&[c_str!("palloc.fallback")], |word| {
+            POLICY.store(&Write::by_kernel(ROOT, word))
+        });
         Ok(Fallback)
     }
 }
@@ -148,6 +157,9 @@ impl FallbackHooks for Fallback {
         let lists = |kind: Kind, order: usize| zone.free_list(kind, order);
         let (level, action) = decide(&books::get(zone)?.ledger, policy, need, lists)?;
         record(group, need, level, action);
+        if need.kind != Kind::Movable && policy.evacuates() {
+            GROWING_UNTIL.store(now_ms().wrapping_add(GROWTH_MS), Relaxed);
+        }
 
         if let Action::Claim { block, evacuation, .. } = action {
             let book = books::get_mut(zone)?;
@@ -173,6 +185,12 @@ impl FallbackHooks for Fallback {
             count(group, Count::Skipped as usize, 1);
         }
         skip
+    }
+
+    /// While the kernel grows, evacuation frees each block as it is needed. Compaction would free
+    /// others besides, into the very holes that the next claim wants.
+    fn postpones() -> bool {
+        now_ms() < GROWING_UNTIL.load(Relaxed)
     }
 
     fn work() {

@@ -176,7 +176,7 @@ impl Exchange {
     }
 
     fn move_hot(&mut self, mut hot: Table<(u32, usize)>, pools: &mut Pools) {
-        hot.sort_unstable_by_key(|&(count, _)| Reverse(count));
+        pagewright_core::sort_by(&mut hot, |&(count, _)| Reverse(count));
         let mut hindered = false;
         let mut due = hot.iter().filter_map(|&(count, suggestion)| {
             let (pfn, repeated) = (suggestion & !REPEATED, suggestion & REPEATED != 0);

@@ -142,7 +142,7 @@ fn store_run(write: &Write<'_>) -> Result<(), Refusal> {
 /// Prints the runs of frames that the machine has, each as its first and its last.
 fn show_frames(_: usize, out: &mut dyn fmt::Write) -> Result {
     let mut pieces: Table<Range<Pfn>> = Table::collect(ledger::memory())?;
-    pieces.sort_unstable_by_key(|frames| frames.start);
+    pagewright_core::sort_by(&mut pieces, |frames| frames.start);
     let mut pieces = pieces.iter().cloned().peekable();
     while let Some(mut run) = pieces.next() {
         while let Some(next) = pieces.next_if(|next| next.start <= run.end) {

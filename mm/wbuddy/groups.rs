@@ -10,7 +10,7 @@ use pagewright::policy::{self, Choice};
 use pagewright::settings;
 use pagewright_core::text::trim;
 use pagewright_core::Table;
-use pagewright_sys::files::{File, Place, Refusal};
+use pagewright_sys::files::{File, Place, Refusal, Write};
 use pagewright_sys::lazy::Once;
 use pagewright_sys::wbuddy::{start_worker, wake_worker};
 
@@ -31,9 +31,7 @@ static WEAR: Choice = Choice::new(&["off", "on"], |_, in_use| {
 });
 
 static FILES: [File; 2] = [
-    File::new(Place::Groups, c"wear")
-        .show(|id, out| WEAR.show(id, out))
-        .store(|write| set(write.group, write.text)),
+    File::new(Place::Groups, c"wear").show(|id, out| WEAR.show(id, out)).store(set),
     File::new(Place::Groups, c"wear.effective").show(|id, out| WEAR.show_effective(id, out)),
 ];
 
@@ -76,13 +74,13 @@ pub(crate) fn init() -> Result {
 }
 
 /// Takes a write to a group's `palloc.wear`.
-pub fn set(group: usize, text: &[u8]) -> Result<(), Refusal> {
+pub fn set(write: &Write<'_>) -> Result<(), Refusal> {
     let mut running = RUNNING.get().ok_or(ENODEV)?.lock();
     // No other word can turn on a group while none is on.
-    if trim(text) == b"on" {
+    if trim(write.text) == b"on" {
         running.start()?;
     }
-    let outcome = WEAR.store(group, text);
+    let outcome = WEAR.store(write);
     running.stop_if_unused();
     outcome
 }

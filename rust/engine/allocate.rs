@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! One allocation, from the request to the record of its owner.
 
+use core::iter::successors;
+
 use pagewright_sys::request::{Gfp, Pages, Request, Watermark};
 
 use crate::errand::{pick_kernel_page, Errand, Motive, Need};
-use crate::group::{Counter, Group, Mode};
+use crate::group::{Counter, Group, Mode, ID_LIMIT};
 use crate::owner::{self, Owner};
 use crate::room::{Room, Step};
 
@@ -84,13 +86,28 @@ fn place_slowly(request: &Request<'_>, errand: &Errand) -> Option<Pages> {
     }
     let forced = matches!(errand.moving, Some((_, Motive::Forced)));
     if large || forced || gfp.has(Gfp::NOFAIL) || matches!(shortage, Shortage::Deadlock) {
-        let pages = request.ask_linux()?;
+        let pages = overflow(request, errand)?;
         if !errand.accepts(pages.pfn(), request.order()) {
             errand.group.announce(Counter::Outside, 1 << request.order());
         }
         return Some(pages);
     }
     refuse(request, errand)
+}
+
+/// A page that has to leave its group's frames goes to those of the nearest ancestor that can make
+/// room. A delegate can bring this about at will, and must not get past what it was given.
+fn overflow(request: &Request<'_>, errand: &Errand) -> Option<Pages> {
+    let above = |group: &Group| group.domain().parent().filter(|parent| parent.has(Mode::Open));
+    for group in successors(above(&errand.group), above).take(ID_LIMIT) {
+        let wider = errand.within(group);
+        match wider.pick(request, Watermark::Low).map_or_else(|| persist(request, &wider), Ok) {
+            Ok(pages) => return Some(pages),
+            Err(Shortage::Machine) => return None,
+            Err(_) => {}
+        }
+    }
+    request.ask_linux()
 }
 
 fn refuse(request: &Request<'_>, errand: &Errand) -> Option<Pages> {

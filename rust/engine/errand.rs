@@ -171,6 +171,11 @@ impl Errand {
         Errand { mode: Mode::Open, want: Want::Next, ..self }
     }
 
+    /// The same request, for anywhere in another group's frames.
+    pub(crate) fn within(self, group: Group) -> Errand {
+        Errand { group, ..self.widened() }
+    }
+
     #[inline(always)]
     fn avoided(&self) -> Option<Owner> {
         match self.moving {

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! A short cut for the commonest request: one page, for a task's fault in its own open mapping.
-//! It gives what the general path would, in under half the instructions.
+//! It gives frames of the same classes as the general path, but takes them a run at a time.
 
 use pagewright_core::pick::Choice;
+use pagewright_core::Run;
 use pagewright_sys::request::{Gfp, Offer, Pages, Request, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
@@ -23,9 +24,11 @@ pub(crate) fn serve(request: &Request<'_>) -> Option<Pages> {
     };
     let page = if group.has(Mode::Open) {
         let turn = request.next_turn();
-        let picked = request.pick(Watermark::Low, move |zone: &ZoneLock<'_>, offer: &Offer| {
-            in_turn(group, turn, zone, offer).or_else(|| elsewhere(group, turn, zone, *offer))
-        });
+        let picker = move |zone: &ZoneLock<'_>, offer: &Offer| {
+            in_turn(group, turn, zone, offer)
+                .or_else(|| Some((elsewhere(group, turn, zone, *offer)?, Run::default())))
+        };
+        let picked = request.pick_keyed(Watermark::Low, group.edition(), picker);
         let Some(page) = picked else { return allocate::serve_any(request) };
         group.count(Counter::Placed, 1);
         page
@@ -36,14 +39,16 @@ pub(crate) fn serve(request: &Request<'_>) -> Option<Pages> {
     Some(page)
 }
 
-/// The class whose turn it is, from the request's own free lists.
+/// The class whose turn it is, from the request's own free lists, and the rest of a run that starts
+/// here if the block has to be split for it anyway.
 #[inline(always)]
-fn in_turn(group: Group, turn: usize, zone: &ZoneLock<'_>, offer: &Offer) -> Option<Choice> {
+fn in_turn(group: Group, turn: usize, zone: &ZoneLock<'_>, offer: &Offer) -> Option<(Choice, Run)> {
     let placement =
         group.placement(zone.rcu(), Mode::Open).filter(|_| offer.free_cma <= offer.free / 2)?;
     let index = indexes::get(zone, placement.layout())?;
     let found = index.find_class(offer.kind, 0..usize::MAX, 0, placement.class_at(turn)?)?;
-    Some(Choice { found, claim: false })
+    let run = Some(placement.run_at(turn)).filter(|run| run.order() <= found.order);
+    Some((Choice { found, claim: false }, run.unwrap_or_default()))
 }
 
 #[cold]

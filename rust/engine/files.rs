@@ -47,7 +47,7 @@ static FILES: [File; 6] = [
     File::new(Place::ChildGroups, c"exclusive")
         .show(|id, out| show(out, |settings| Ok(u8::from(settings.request(id)?.exclusive))))
         .store(store_exclusive),
-    File::new(Place::Groups, c"migrate").store(|write| match parse_switch(write.text)? {
+    File::new(Place::GroupsSlow, c"migrate").store(|write| match parse_switch(write.text)? {
         true => gather::group(write.group),
         false => Ok(()),
     }),

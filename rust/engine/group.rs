@@ -38,6 +38,13 @@ pub(crate) struct View {
     pub(crate) placements: [Option<Shared<Placement>>; 3],
 }
 
+impl View {
+    /// See [`Placement::is_narrow`].
+    pub(crate) fn is_narrow(&self) -> bool {
+        self.placements[Mode::Open as usize].as_ref().is_some_and(|open| open.is_narrow())
+    }
+}
+
 /// What is counted for each group, in pages unless it says otherwise.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Counter {
@@ -88,8 +95,10 @@ pub(crate) struct Pressure {
 
 #[derive(Default)]
 struct Slot {
-    /// [`LIVE`], and a bit for each [`Mode`] that has a placement.
+    /// [`LIVE`], [`NARROW`], and a bit for each [`Mode`] that has a placement.
     state: AtomicU8,
+    /// See [`Group::edition`].
+    edition: AtomicU64,
     parent: AtomicUsize,
     view: Rcu<View>,
     counters: [AtomicU64; COUNTERS],
@@ -98,6 +107,9 @@ struct Slot {
 }
 
 const LIVE: u8 = 1 << Mode::ALL.len();
+const NARROW: u8 = LIVE << 1;
+
+static NEXT_EDITION: AtomicU64 = AtomicU64::new(1);
 
 #[allow(clippy::declare_interior_mutable_const)]
 const NO_SLOTS: Chunk<Slot, CHUNK> = Chunk::new();
@@ -138,7 +150,9 @@ impl Group {
     pub(crate) fn publish(self, view: &View, copy: Prepared<View>) {
         let bit = |mode: Mode| u8::from(view.placements[mode as usize].is_some()) << mode as u8;
         self.slot.view.publish(Some(copy));
-        self.slot.state.store(Mode::ALL.into_iter().map(bit).sum::<u8>() | LIVE, Release);
+        self.slot.edition.store(NEXT_EDITION.fetch_add(1, Relaxed), Release);
+        let flags = if view.is_narrow() { LIVE | NARROW } else { LIVE };
+        self.slot.state.store(Mode::ALL.into_iter().map(bit).sum::<u8>() | flags, Release);
     }
 
     /// Ends the group. Its parent keeps its counts.
@@ -177,6 +191,18 @@ impl Group {
     #[inline]
     pub fn has(self, mode: Mode) -> bool {
         self.slot.state.load(Acquire) & 1 << mode as u8 != 0
+    }
+
+    #[inline]
+    pub(crate) fn is_narrow(self) -> bool {
+        self.slot.state.load(Relaxed) & NARROW != 0
+    }
+
+    /// A number that no other group or setting has had. Whoever reads it sees placements that are
+    /// at least as new.
+    #[inline]
+    pub(crate) fn edition(self) -> u64 {
+        self.slot.edition.load(Acquire)
     }
 
     /// The placement for `mode`.

@@ -97,6 +97,14 @@ impl Hooks for Pagewright {
         Group::get(group).is_some_and(|group| group.has(Mode::Open)) || ranking::active().is_some()
     }
 
+    fn is_narrow(pfn: Pfn) -> bool {
+        owner::of(pfn).is_narrow()
+    }
+
+    fn is_placed(pfn: Pfn) -> bool {
+        owner::of(pfn).group().is_some_and(|group| group.has(Mode::Open))
+    }
+
     fn may_collapse(pfn: Pfn, group: usize) -> bool {
         (!Hook::Collapse.is_in() || moves::may_collapse(pfn, group))
             && ranking::active().map_or(true, |ranker| ranker.may_collapse(pfn))

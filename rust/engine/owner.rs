@@ -57,6 +57,13 @@ impl Owner {
         }
     }
 
+    /// Whether the page comes from a small part of memory. On a per-CPU list such pages would be
+    /// out of their owner's reach, and would crowd the next task into those few colours.
+    #[inline]
+    pub(crate) fn is_narrow(self) -> bool {
+        self.is_restricted() || self.group().is_some_and(Group::is_narrow)
+    }
+
     /// Where the page belongs, if anything constrains it.
     pub fn placement(self, rcu: Reading<'_>) -> Option<&Shared<Placement>> {
         let group = self.group()?;
@@ -115,20 +122,26 @@ pub fn set(pfn: Pfn, count: usize, owner: Owner) {
     records.iter().take(count).for_each(|record| record.store(owner.0, Relaxed));
 }
 
-#[allow(clippy::declare_interior_mutable_const)]
-const NO_AREA: Rcu<Shared<Table<AtomicU32>>> = Rcu::new();
-/// For each slot, the owner and above it the class of the page that was swapped out.
-static SWAP: [Rcu<Shared<Table<AtomicU32>>>; SWAP_AREAS] = [NO_AREA; SWAP_AREAS];
+/// For each slot, the owner and above it the class of the page that was swapped out. It is cut into
+/// leaves, since one allocation could not cover a large area.
+type Slots = Shared<Table<Table<AtomicU32>>>;
+
+static SWAP: [Rcu<Slots>; SWAP_AREAS] = [const { Rcu::new() }; SWAP_AREAS];
 
 pub(crate) fn resize_swap(area: usize, slots: usize) -> Result {
-    let records =
-        || Prepared::new(pagewright_core::share(Table::build(slots, |_| AtomicU32::new(0))?)?);
-    SWAP.get(area).ok_or(EINVAL)?.publish((slots > 0).then(records).transpose()?);
+    let mut leaves = Table::new();
+    for first in (0..slots).step_by(LEAF) {
+        leaves.push(Table::build(LEAF.min(slots - first), |_| AtomicU32::new(0))?)?;
+        yield_cpu();
+    }
+    let records = (slots > 0).then(|| Prepared::new(pagewright_core::share(leaves)?));
+    SWAP.get(area).ok_or(EINVAL)?.publish(records.transpose()?);
     Ok(())
 }
 
 fn with_slot<R>(slot: SwapSlot, body: impl FnOnce(&AtomicU32) -> R) -> Option<R> {
-    rcu::read(|rcu| SWAP.get(slot.area)?.get(rcu)?.get(slot.offset).map(body))
+    let (leaf, offset) = (slot.offset / LEAF, slot.offset % LEAF);
+    rcu::read(|rcu| SWAP.get(slot.area)?.get(rcu)?.get(leaf)?.get(offset).map(body))
 }
 
 pub(crate) fn of_slot(slot: SwapSlot) -> (Owner, Class) {
@@ -150,8 +163,8 @@ fn rewrite(new: impl Fn(Owner) -> Option<Owner>) {
         yield_cpu();
     }
     for area in SWAP.iter().filter_map(|area| rcu::read(|rcu| area.get(rcu).cloned())) {
-        for part in area.chunks(LEAF) {
-            for record in part {
+        for part in area.iter() {
+            for record in part.iter() {
                 let change = |old: u32| Some(old & !0xffff | u32::from(new(Owner(old as u16))?.0));
                 let _ = record.fetch_update(Relaxed, Relaxed, change);
             }

@@ -6,12 +6,12 @@
 
 use core::fmt;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU64, AtomicU8};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicU8};
 
 use kernel::prelude::*;
 use pagewright_core::hierarchy::ROOT;
 use pagewright_core::text::{trim, Quoted};
-use pagewright_sys::files::Refusal;
+use pagewright_sys::files::{Refusal, Write};
 use pagewright_sys::lazy::{Chunk, Once};
 use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::refuse;
@@ -161,13 +161,16 @@ pub struct Choice {
     words: &'static [&'static str],
     prepare: Prepare,
     chosen: PerGroup<Chosen>,
+    /// The words that unprivileged writers have used since the last privileged write. They stay
+    /// prepared, so that no such writer can have the whole machine surveyed over and over.
+    lingering: AtomicU32,
 }
 
 impl Choice {
     /// A choice among at most 32 words.
     pub const fn new(words: &'static [&'static str], prepare: Prepare) -> Choice {
         assert!(!words.is_empty() && words.len() <= u32::BITS as usize);
-        Choice { words, prepare, chosen: PerGroup::new() }
+        Choice { words, prepare, chosen: PerGroup::new(), lingering: AtomicU32::new(0) }
     }
 
     /// The index of the word that holds for a group, in any context.
@@ -188,7 +191,8 @@ impl Choice {
     }
 
     /// Takes a write. On the root, `inherit` brings back the first word.
-    pub fn store(&self, group: usize, text: &[u8]) -> Result<(), Refusal> {
+    pub fn store(&self, write: &Write<'_>) -> Result<(), Refusal> {
+        let Write { group, privileged, text } = *write;
         let written = match trim(text) {
             b"" | b"inherit" if group == ROOT => 0,
             b"" | b"inherit" => INHERIT,
@@ -198,13 +202,20 @@ impl Choice {
                 })? as u8
             }
         };
-        Ok(settings::locked(|cpus, settings| self.set(cpus, settings, group, written))?)
+        Ok(settings::locked(|cpus, settings| {
+            settings.check_live(group)?;
+            let word = 1u32.checked_shl(written.into()).unwrap_or(0);
+            let lingering = if privileged { 0 } else { self.lingering.load(Relaxed) | word };
+            self.lingering.store(lingering, Relaxed);
+            self.set(cpus, settings, group, written)
+        })?)
     }
 
     fn set(&self, cpus: CpusLocked<'_>, settings: &Settings, group: usize, written: u8) -> Result {
-        settings.request(group)?;
         let groups = settings.top_down()?;
-        let in_use = || groups.iter().fold(0, |words, &(id, _)| words | 1 << self.effective(id));
+        let lingering = self.lingering.load(Relaxed);
+        let in_use =
+            || groups.iter().fold(lingering, |words, &(id, _)| words | 1 << self.effective(id));
         (self.prepare)(cpus, in_use() | 1u32.checked_shl(written.into()).unwrap_or(0))?;
         self.chosen.get(group).ok_or(ENODEV)?.written.store(written, Relaxed);
         groups.iter().for_each(|&(id, parent)| self.resolve(id, parent));

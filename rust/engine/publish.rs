@@ -8,7 +8,7 @@ use pagewright_core::hierarchy::{Grant, Hierarchy, Request};
 use pagewright_core::{
     share, Census, Dimension, Frames, Layout, Pfn, Placement, Shared, Spread, Table,
 };
-use pagewright_sys::machine::CpusLocked;
+use pagewright_sys::machine::{yield_cpu, CpusLocked};
 use pagewright_sys::rcu::Prepared;
 use pagewright_sys::zone::Zone;
 
@@ -45,6 +45,9 @@ pub(crate) struct Plan<'a> {
     pub(crate) restricting: bool,
     /// Whether the ranker is on.
     pub(crate) ranking: bool,
+    /// Whether the last request came from an unprivileged writer. Indexes and hooks are then kept,
+    /// so that no such writer can have them rebuilt over and over.
+    pub(crate) lingering: bool,
 }
 
 impl Plan<'_> {
@@ -88,6 +91,7 @@ impl Plan<'_> {
         let asks = |id: usize| self.hierarchy.request(id) != Some(&Request::default());
         self.restricting
             || self.ranking
+            || active && self.lingering
             || self.hierarchy.ids().any(asks)
             || active && self.hierarchy.ids().count() > 1
     }
@@ -116,6 +120,11 @@ impl Published {
         self.views.get(id)?.as_ref()
     }
 
+    /// Whether the hooks are active, and so owners are being recorded.
+    pub(crate) fn is_hooked(&self) -> bool {
+        self.hooked.is_some()
+    }
+
     /// Gives a new group its first view.
     pub(crate) fn add(
         &mut self,
@@ -130,11 +139,8 @@ impl Published {
         Ok(())
     }
 
-    /// Ends a group that has left `plan`. Its pages become its parent's.
+    /// Ends a group that has left `plan`.
     pub(crate) fn remove(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>, group: Group) {
-        if let Some(parent) = group.parent().filter(|_| self.hooked.is_some()) {
-            owner::bequeath(group.id(), parent.id());
-        }
         group.withdraw();
         self.views.get_mut(group.id()).map(Option::take);
         self.unhook_if_idle(cpus, plan);
@@ -151,6 +157,7 @@ impl Published {
                 changed.push((group, Some(Prepared::new(view.clone())?)))?;
             }
             views[id] = Some(view);
+            yield_cpu();
         }
 
         let Memory { layout, incoming, .. } = plan.memory;
@@ -170,8 +177,8 @@ impl Published {
             ranking::follow(layout, &|pfn| indexes::has_memory(pfn, incoming))?;
             self.ranked = layout.cloned();
         }
-        let needs_index =
-            views.iter().flatten().any(|view| view.placements.iter().any(Option::is_some));
+        let needs_index = plan.lingering && self.indexed.is_some()
+            || views.iter().flatten().any(|view| view.placements.iter().any(Option::is_some));
         let reindex = if needs_index { !is_current(&self.indexed) } else { self.indexed.is_some() };
         if reindex && needs_index {
             indexes::stage(layout, incoming)?;
@@ -181,6 +188,10 @@ impl Published {
             if let Some((view, copy)) = views[group.id()].as_ref().zip(copy.take()) {
                 group.publish(view, copy);
             }
+        }
+        let narrow = plan.restricting || views.iter().flatten().any(View::is_narrow);
+        if narrow || !plan.lingering {
+            cpus.set_narrow_hook_active(narrow);
         }
         self.views = views;
         if reindex {

@@ -19,6 +19,7 @@ use pagewright_sys::machine::{CpusLocked, GEOMETRY};
 use pagewright_sys::refuse;
 
 use crate::group::Group;
+use crate::owner;
 use crate::policy::followers;
 use crate::publish::{Memory, Plan, Published};
 
@@ -30,6 +31,8 @@ pub struct Settings {
     enabled: bool,
     restricting: bool,
     ranking: bool,
+    /// See [`Plan::lingering`].
+    lingering: bool,
     /// The cache's own geometry, until `cache_map` is written.
     default_cache_map: Option<AddressMap>,
 }
@@ -59,6 +62,11 @@ impl Settings {
         self.hierarchy.request(group).ok_or(ENODEV)
     }
 
+    /// Fails for a group that is being removed, whose files can still be written for a moment.
+    pub fn check_live(&self, group: usize) -> Result {
+        self.hierarchy.is_live(group).then_some(()).ok_or(ENODEV)
+    }
+
     /// What a group gets.
     pub fn grant(&self, group: usize) -> Result<&Grant> {
         self.grants.get(group).and_then(Option::as_ref).ok_or(ENODEV)
@@ -66,8 +74,7 @@ impl Settings {
 
     /// The ids of a group and its descendants.
     pub fn subtree(&self, group: usize) -> Result<Table<usize>> {
-        let inside = |&id: &usize| self.hierarchy.lineage(id).any(|above| above == group);
-        Ok(Table::collect(self.hierarchy.ids().filter(inside))?)
+        Ok(self.hierarchy.subtree(group)?)
     }
 
     /// Every group's id with its parent's, parents first.
@@ -77,8 +84,8 @@ impl Settings {
 
     fn plan(&self) -> Plan<'_> {
         let Settings { hierarchy, grants, memory, .. } = self;
-        let Settings { enabled, restricting, ranking, .. } = *self;
-        Plan { hierarchy, grants, memory, enabled, restricting, ranking }
+        let Settings { enabled, restricting, ranking, lingering, .. } = *self;
+        Plan { hierarchy, grants, memory, enabled, restricting, ranking, lingering }
     }
 
     fn resolve(&self) -> Result<Grants, Conflict> {
@@ -188,6 +195,7 @@ impl State {
                 "taking bins or colours from other groups needs CAP_SYS_ADMIN"
             ));
         }
+        self.settings.lingering = !privileged;
         Ok(self.commit(cpus, grants)?)
     }
 }
@@ -233,6 +241,7 @@ pub(crate) fn init() -> Result {
         enabled: true,
         restricting: false,
         ranking: false,
+        lingering: false,
         default_cache_map: None,
     };
     settings.grants = settings.resolve().map_err(|_| ENOMEM)?;
@@ -248,6 +257,7 @@ pub fn change_request(
     change: impl FnOnce(&mut Request, &Layout) -> Result<(), Refusal>,
 ) -> Result<(), Refusal> {
     write(|cpus, state| {
+        state.settings.check_live(group)?;
         let mut request = *state.settings.request(group)?;
         change(&mut request, state.settings.layout())?;
         let mut exchange = |state: &mut State| {
@@ -322,7 +332,7 @@ pub fn add_group(id: usize, parent: usize) -> Result {
 pub fn retire_group(id: usize) {
     let outcome = write(|cpus, state| -> Result<(), Refusal> {
         followers().for_each(|follower| follower.group_removed(cpus, &state.settings, id));
-        let request = state.settings.hierarchy.request_mut(id).map(core::mem::take);
+        let request = state.settings.hierarchy.retire(id);
         if request.is_some_and(|request| request != Request::default()) {
             let grants =
                 state.settings.resolve().map_err(|conflict| explain(conflict, id, ENOSPC))?;
@@ -335,11 +345,15 @@ pub fn retire_group(id: usize) {
     }
 }
 
-/// Frees the id of a group that has been retired.
+/// Frees the id of a group that has been retired. Its pages become its parent's.
 pub fn forget_group(id: usize) {
+    let Some(group) = Group::get(id) else { return };
+    let parent = group.parent().map_or(ROOT, Group::id);
+    // This reads a record for every frame, so it is done without the mutex.
+    if STATE.get().is_some_and(|state| state.lock().published.is_hooked()) {
+        owner::bequeath(id, parent);
+    }
     let _ = write(|cpus, State { settings, published }| -> Result {
-        let group = Group::get(id).ok_or(ENODEV)?;
-        let parent = group.parent().map_or(ROOT, Group::id);
         followers().for_each(|follower| follower.group_freed(id, parent));
         settings.hierarchy.remove(id);
         settings.grants.get_mut(id).map(Option::take);

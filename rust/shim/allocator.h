@@ -20,6 +20,7 @@ struct pagewright_request {
 	/* For the shims alone. */
 	gfp_t alloc_gfp;
 	unsigned int alloc_flags;
+	unsigned int zonelist_cookie;
 	nodemask_t *nodemask;
 	void *context;
 };
@@ -42,12 +43,17 @@ struct pagewright_choice {
 	unsigned long frame;
 	unsigned int order;		/* the block's */
 	bool claim;			/* the block changes to the request's migratetype */
+	/* For a picker with a key: the order to take around @frame, and struct frame_run's steps. */
+	unsigned int run_order;
+	u64 run_steps;
 };
 
 struct pagewright_picker {
 	bool (*pick)(void *closure, const struct pagewright_offer *offer,
 		     struct pagewright_choice *choice);
 	void *closure;
+	/* Unless 0: single pages that were picked under this key will do. */
+	u64 key;
 };
 
 enum pagewright_oom {

@@ -30,17 +30,22 @@ const struct pagewright_cma_boot *pagewright_cma_booted(void)
 	return &boot;
 }
 
-/* Runs once the nodes and zones are known, just before memblock hands over to the page allocator. */
+/*
+ * Runs just before memblock hands over to the page allocator. With several nodes it runs earlier,
+ * before each node's own tables go to the top of that node, where no area could then cross.
+ */
 void __init cma_global_reserve(void)
 {
 	static struct pagewright_cma_span free[256] __initdata;
+	static bool done __initdata;
 	const u64 granule = CMA_MIN_ALIGNMENT_BYTES;
 	phys_addr_t start, end;
 	size_t count = 0;
 	u64 i;
 
-	if (!areas_text && !mode_text)
+	if (done || (!areas_text && !mode_text))
 		return;
+	done = true;
 	/* Rounding comes before merging, which leaves out a pageblock that two nodes share. */
 	for_each_free_mem_range(i, NUMA_NO_NODE, MEMBLOCK_NONE, &start, &end, NULL) {
 		start = round_up(start, granule);

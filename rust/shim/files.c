@@ -35,6 +35,22 @@ static ssize_t cgroup_write(struct kernfs_open_file *of, char *text, size_t len,
 	return store((void *)of_cft(of)->private, of_css(of)->id, of->file, text, len, offset, NULL);
 }
 
+/* rmdir waits for a file's writers with cgroup_mutex held, so a slow one lets go of the file. */
+static ssize_t cgroup_write_slowly(struct kernfs_open_file *of, char *text, size_t len,
+				   loff_t offset)
+{
+	struct cgroup_subsys_state *css = of_css(of);
+	void *file = (void *)of_cft(of)->private;
+	ssize_t done;
+
+	css_get(css);
+	kernfs_break_active_protection(of->kn);
+	done = store(file, css->id, of->file, text, len, offset, NULL);
+	kernfs_unbreak_active_protection(of->kn);
+	css_put(css);
+	return done;
+}
+
 int pagewright_add_cgroup_file(const char *name, unsigned int flags, const void *file)
 {
 	/*
@@ -54,7 +70,7 @@ int pagewright_add_cgroup_file(const char *name, unsigned int flags, const void 
 	if (flags & PAGEWRIGHT_FILE_READ)
 		types->seq_show = cgroup_show;
 	if (flags & PAGEWRIGHT_FILE_WRITE)
-		types->write = cgroup_write;
+		types->write = flags & PAGEWRIGHT_FILE_SLOW ? cgroup_write_slowly : cgroup_write;
 	if (flags & PAGEWRIGHT_FILE_NOT_ON_ROOT)
 		types->flags = CFTYPE_NOT_ON_ROOT;
 	if (flags & PAGEWRIGHT_FILE_EVENTS)

@@ -10,6 +10,7 @@
 #include <linux/slab.h>
 
 DEFINE_STATIC_KEY_FALSE(pagewright_key);
+DEFINE_STATIC_KEY_FALSE(pagewright_narrow_key);
 
 void pagewright_rcu_lock(void)
 {
@@ -37,6 +38,14 @@ void pagewright_set_active(bool active)
 		static_branch_enable_cpuslocked(&pagewright_key);
 	else
 		static_branch_disable_cpuslocked(&pagewright_key);
+}
+
+void pagewright_set_narrow(bool narrow)
+{
+	if (narrow)
+		static_branch_enable_cpuslocked(&pagewright_narrow_key);
+	else
+		static_branch_disable_cpuslocked(&pagewright_narrow_key);
 }
 
 void pagewright_yield(void)

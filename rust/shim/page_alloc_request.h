@@ -2,10 +2,28 @@
 /* Part of mm/page_alloc.c: hands a request to Rust, with the ways in which it can be served. */
 #ifdef CONFIG_PAGEWRIGHT
 
+/* Hotplug has rebuilt the zonelists, so the walk may have ended in a zone that will not do. */
+static noinline struct page *start_afresh(struct pagewright_request *request, struct page *page)
+{
+	struct alloc_context *ac = request->context;
+
+	__free_pages(page, request->order);
+	request->zonelist_cookie = zonelist_iter_sample();
+	ac->preferred_zoneref = first_zones_zonelist(ac->zonelist, ac->highest_zoneidx, ac->nodemask);
+	return NULL;
+}
+
+static __always_inline struct page *checked(struct pagewright_request *request, struct page *page)
+{
+	if (page && unlikely(check_retry_zonelist(request->zonelist_cookie)))
+		return start_afresh(request, page);
+	return page;
+}
+
 static __always_inline struct page *first_attempt(struct pagewright_request *request)
 {
-	return get_page_from_freelist(request->alloc_gfp, request->order, request->alloc_flags,
-				      request->context);
+	return checked(request, get_page_from_freelist(request->alloc_gfp, request->order,
+						       request->alloc_flags, request->context));
 }
 
 /* A copy of the context as __alloc_pages_slowpath() wants it, which that function may change. */
@@ -39,8 +57,8 @@ static noinline struct page *pick_from_reserve(struct pagewright_request *reques
 	struct alloc_context ac = slow_context(request);
 
 	ac.picker = picker;
-	return get_page_from_freelist(request->gfp, request->order,
-				      flags | (request->alloc_flags & ALLOC_CMA), &ac);
+	flags |= request->alloc_flags & ALLOC_CMA;
+	return checked(request, get_page_from_freelist(request->gfp, request->order, flags, &ac));
 }
 
 /* Asks @picker in each zone above the low watermark or, with @reserve, half the min watermark. */
@@ -73,7 +91,7 @@ struct zone *pagewright_request_zone(struct pagewright_request *request, unsigne
 
 static noinline struct page *alloc_pages_placed(gfp_t gfp, gfp_t alloc_gfp, unsigned int order,
 						unsigned int alloc_flags, struct alloc_context *ac,
-						nodemask_t *nodemask)
+						nodemask_t *nodemask, unsigned int zonelist_cookie)
 {
 	struct task_struct *task = current;
 	struct pagewright_request request = {
@@ -87,6 +105,7 @@ static noinline struct page *alloc_pages_placed(gfp_t gfp, gfp_t alloc_gfp, unsi
 		.scope = task->pagewright_scope,
 		.alloc_gfp = alloc_gfp,
 		.alloc_flags = alloc_flags,
+		.zonelist_cookie = zonelist_cookie,
 		.nodemask = nodemask,
 		.context = ac,
 	};
@@ -95,5 +114,5 @@ static noinline struct page *alloc_pages_placed(gfp_t gfp, gfp_t alloc_gfp, unsi
 }
 
 #else
-#define alloc_pages_placed(gfp, alloc_gfp, order, alloc_flags, ac, nodemask)	NULL
+#define alloc_pages_placed(gfp, alloc_gfp, order, alloc_flags, ac, nodemask, cookie)	NULL
 #endif

@@ -12,7 +12,8 @@ static __always_inline bool choice_is_valid(struct zone *zone, unsigned int orde
 
 	return zone_spans_pfn(zone, choice->block) && PageBuddy(block) &&
 	       page_zone(block) == zone && buddy_order(block) == choice->order &&
-	       order <= choice->order && IS_ALIGNED(choice->frame, 1UL << order) &&
+	       order + choice->run_order <= choice->order &&
+	       choice->run_order <= 4 && IS_ALIGNED(choice->frame, 1UL << order) &&
 	       (choice->frame ^ choice->block) >> choice->order == 0 &&
 	       (!choice->claim || choice->order >= pageblock_order);
 }
@@ -52,7 +53,8 @@ static __always_inline struct page *carve(struct zone *zone, const struct pagewr
 
 static __always_inline struct page *take_picked(struct zone *zone, unsigned int order,
 						int migratetype, unsigned int alloc_flags,
-						struct pagewright_picker *picker)
+						struct pagewright_picker *picker,
+						struct pagewright_choice *choice, bool may_run)
 {
 	struct pagewright_offer offer = {
 		.zone = zone_to_nid(zone) << ZONES_SHIFT | zone_idx(zone),
@@ -63,7 +65,6 @@ static __always_inline struct page *take_picked(struct zone *zone, unsigned int 
 		.managed = zone_managed_pages(zone),
 		.free = zone_page_state(zone, NR_FREE_PAGES),
 	};
-	struct pagewright_choice choice __uninitialized;
 
 #ifdef CONFIG_CMA
 	/* The counter lags by a per-CPU delta, so it can read 0 while CMA has free pages. */
@@ -72,17 +73,34 @@ static __always_inline struct page *take_picked(struct zone *zone, unsigned int 
 #endif
 
 	guard(spinlock_irqsave)(&zone->lock);
-	if (!picker->pick(picker->closure, &offer, &choice) ||
-	    WARN_ON_ONCE(!choice_is_valid(zone, order, &choice)))
+	if (!picker->pick(picker->closure, &offer, choice))
 		return NULL;
-	return carve(zone, &offer, &choice, order);
+	if (!may_run)
+		choice->run_order = choice->run_steps = 0;
+	if (WARN_ON_ONCE(!choice_is_valid(zone, order, choice)))
+		return NULL;
+	return carve(zone, &offer, choice, order + choice->run_order);
 }
 
-static __always_inline struct page *__rmqueue_picked(struct zone *preferred_zone, struct zone *zone,
-						     unsigned int order, unsigned int alloc_flags,
-						     const struct alloc_context *ac)
+static noinline struct page *take_block(struct zone *zone, unsigned int order, int migratetype,
+					unsigned int alloc_flags, struct pagewright_picker *picker)
 {
-	struct page *page = take_picked(zone, order, ac->migratetype, alloc_flags, ac->picker);
+	struct pagewright_choice choice __uninitialized;
+
+	return take_picked(zone, order, migratetype, alloc_flags, picker, &choice, false);
+}
+
+#include "page_alloc_run.h"
+
+/* Stands in for rmqueue(), whose per-CPU lists know nothing of placement. */
+static noinline struct page *rmqueue_picked(struct zone *preferred_zone, struct zone *zone,
+					    unsigned int order, unsigned int alloc_flags,
+					    const struct alloc_context *ac)
+{
+	struct pagewright_picker *picker = ac->picker;
+	struct page *page = picker->key && !order ?
+		take_from_run(zone, ac->migratetype, alloc_flags, picker) :
+		take_block(zone, order, ac->migratetype, alloc_flags, picker);
 
 	/* A bad page is leaked, as in rmqueue(), and the caller's slow path tries again. */
 	if (!page || check_new_pages(page, order))
@@ -92,24 +110,13 @@ static __always_inline struct page *__rmqueue_picked(struct zone *preferred_zone
 	return page;
 }
 
-/* Stands in for rmqueue(), whose per-CPU lists know nothing of placement. */
-static noinline struct page *rmqueue_picked(struct zone *preferred_zone, struct zone *zone,
-					    unsigned int order, unsigned int alloc_flags,
-					    const struct alloc_context *ac)
-{
-	/* Single pages get a copy of their own, which is much shorter. */
-	if (likely(!order))
-		return __rmqueue_picked(preferred_zone, zone, 0, alloc_flags, ac);
-	return __rmqueue_picked(preferred_zone, zone, order, alloc_flags, ac);
-}
-
 /* Stands in for compaction's free scanner. The caller prepares the page. */
 struct page *pagewright_isolate_picked(struct zone *zone, unsigned int order,
 				       struct pagewright_picker *picker)
 {
 	if (!zone_watermark_ok(zone, 0, zone->_watermark[WMARK_MIN] + (1UL << order), 0, ALLOC_CMA))
 		return NULL;
-	return take_picked(zone, order, MIGRATE_MOVABLE, 0, picker);
+	return take_block(zone, order, MIGRATE_MOVABLE, 0, picker);
 }
 
 #else

@@ -45,6 +45,7 @@ void pagewright_rcu_unlock(void);
 void pagewright_cpus_lock(void);
 void pagewright_cpus_unlock(void);
 void pagewright_set_active(bool active);
+void pagewright_set_narrow(bool narrow);
 void pagewright_yield(void);
 void pagewright_nap(unsigned int ms);
 u64 pagewright_now_ms(void);
@@ -145,6 +146,7 @@ enum {
 	PAGEWRIGHT_FILE_WRITE = 2,
 	PAGEWRIGHT_FILE_NOT_ON_ROOT = 4,
 	PAGEWRIGHT_FILE_EVENTS = 8,
+	PAGEWRIGHT_FILE_SLOW = 16,
 };
 
 int pagewright_add_cgroup_file(const char *name, unsigned int flags, const void *file);

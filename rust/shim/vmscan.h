@@ -54,6 +54,12 @@ unsigned long pagewright_reclaim(struct list_head *folios, gfp_t gfp, bool ignor
 			if (folio_pgdat(folio) != pgdat)
 				continue;
 			node_stat_sub_folio(folio, NR_ISOLATED_ANON + folio_is_file_lru(folio));
+			/* mlock() may have come between the caller's look and the isolation. */
+			if (folio_test_unevictable(folio)) {
+				list_del(&folio->lru);
+				folio_putback_lru(folio);
+				continue;
+			}
 			folio_clear_active(folio);
 			list_move(&folio->lru, &same_node);
 		}

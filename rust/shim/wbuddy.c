@@ -9,6 +9,12 @@
 #include <linux/wbuddy.h>
 #include <asm/tlbflush.h>
 
+#ifdef CONFIG_ARM64_CONTPTE
+#define CLEANED_TOGETHER	CONT_PTE_SIZE
+#else
+#define CLEANED_TOGETHER	PAGE_SIZE
+#endif
+
 struct dirty_walk {
 	void (*written)(void *closure, unsigned long pfn, unsigned long count);
 	void *closure;
@@ -49,22 +55,25 @@ static void take_dirty_ptes(struct mm_walk *walk, pte_t *pte, unsigned long addr
 			    unsigned long end)
 {
 	struct dirty_walk *state = walk->private;
-	unsigned long first = 0, past = 0;
+	unsigned long first = 0, past = 0, count;
 
-	for (; address < end; pte++, address += PAGE_SIZE) {
+	for (; address < end; pte += count, address += count * PAGE_SIZE) {
 		pte_t entry = ptep_get(pte);
 
+		/* arm64's contiguous entries have one dirty state, and are cleaned together. */
+		count = min_t(unsigned long, pte_batch_hint(pte, entry), PFN_DOWN(end - address));
 		if (!pte_dirty(entry) || !pte_present(entry) || !pte_write(entry) ||
 		    !keep_dirty(vm_normal_folio(walk->vma, address, entry)))
 			continue;
-		clear_young_dirty_ptes(walk->vma, address, pte, 1, CYDP_CLEAR_DIRTY);
+		clear_young_dirty_ptes(walk->vma, address, pte, count, CYDP_CLEAR_DIRTY);
 		first = past ? first : address;
-		past = address + PAGE_SIZE;
+		past = address + count * PAGE_SIZE;
 		if (state->written)
-			state->written(state->closure, pte_pfn(entry), 1);
+			state->written(state->closure, pte_pfn(entry), count);
 	}
 	if (past)
-		flush_tlb_range(walk->vma, first, past);
+		flush_tlb_range(walk->vma, ALIGN_DOWN(first, CLEANED_TOGETHER),
+				ALIGN(past, CLEANED_TOGETHER));
 }
 
 static int take_dirty(pmd_t *pmd, unsigned long address, unsigned long end, struct mm_walk *walk)

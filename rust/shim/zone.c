@@ -10,10 +10,13 @@
 struct zone *pagewright_zone(unsigned int id)
 {
 	unsigned int nid = id >> ZONES_SHIFT, index = id & ZONES_MASK;
+	struct zone *zone;
 
 	if (nid >= MAX_NUMNODES || !node_online(nid) || index >= MAX_NR_ZONES)
 		return NULL;
-	return &NODE_DATA(nid)->node_zones[index];
+	zone = &NODE_DATA(nid)->node_zones[index];
+	/* It has no free lists, and can span terabytes. */
+	return zone_is_zone_device(zone) ? NULL : zone;
 }
 
 unsigned long pagewright_zone_lock(struct zone *zone)

@@ -28,6 +28,8 @@ pub trait FallbackHooks {
     /// Whether this group's compaction passes over a pageblock. It is after a free block of order
     /// `goal`, or after as many as it can get.
     fn skips(group: usize, pfn: Pfn, goal: Option<usize>) -> bool;
+    /// Whether proactive compaction should wait for its next turn.
+    fn postpones() -> bool;
     /// The worker, which runs after [`wake_worker`].
     fn work();
 }
@@ -190,6 +192,10 @@ pub mod entry {
         H::skips(group as usize, pfn, usize::try_from(goal).ok())
     }
 
+    pub unsafe fn postpones<H: FallbackHooks>() -> bool {
+        H::postpones()
+    }
+
     pub unsafe fn work<H: FallbackHooks>() {
         H::work();
     }
@@ -207,6 +213,7 @@ macro_rules! export_fallback_hooks {
                 need: *const c::pagewright_fallback_need, verdict: *mut c::pagewright_fallback_verdict
             ) -> bool;
             pagewright_fallback_hook_skips = skips(group: u32, pfn: usize, goal: i32) -> bool;
+            pagewright_fallback_hook_postpones = postpones() -> bool;
             pagewright_fallback_hook_work = work() -> ();
         }
     };

@@ -90,6 +90,13 @@ pub struct Write<'a> {
     pub text: &'a [u8],
 }
 
+impl<'a> Write<'a> {
+    /// What the boot line or a test asks for.
+    pub fn by_kernel(group: usize, text: &'a [u8]) -> Write<'a> {
+        Write { group, privileged: true, text }
+    }
+}
+
 /// Prints a file for the group with this id. Printing does not sleep.
 pub type Show = fn(usize, &mut dyn fmt::Write) -> Result;
 /// Takes a write.
@@ -100,6 +107,8 @@ pub type Store = fn(&Write<'_>) -> Result<(), Refusal>;
 pub enum Place {
     /// In every cgroup, as `palloc.NAME`.
     Groups,
+    /// The same, for a write that can take any time. The group may be removed meanwhile.
+    GroupsSlow,
     /// In every cgroup but the root.
     ChildGroups,
     /// In every cgroup, as the one file that [`crate::cgroup::notify`] is about.
@@ -148,6 +157,7 @@ impl File {
         files.iter().try_for_each(|file| {
             let (add, flags): (unsafe extern "C" fn(_, _, _) -> c_int, c_uint) = match file.place {
                 Place::Groups => (c::pagewright_add_cgroup_file, 0),
+                Place::GroupsSlow => (c::pagewright_add_cgroup_file, c::PAGEWRIGHT_FILE_SLOW),
                 Place::ChildGroups => {
                     (c::pagewright_add_cgroup_file, c::PAGEWRIGHT_FILE_NOT_ON_ROOT)
                 }

@@ -13,7 +13,7 @@ use pagewright_core::{Kind, Pfn};
 use crate::c;
 use crate::files::errno;
 use crate::machine::CpusLocked;
-use crate::request::{lend, Pages, Picker, Request};
+use crate::request::{lend, without_runs, Pages, Picker, Request};
 use crate::scope::SwapSlot;
 use crate::zone::{kind_of, ZoneLock};
 
@@ -31,11 +31,15 @@ pub struct Compaction<'a> {
 
 impl Compaction<'_> {
     /// Takes the target that `picker` chooses in the folio's zone, and tells whether there is one.
-    pub fn pick(&mut self, mut picker: impl Picker) -> bool {
+    pub fn pick(&mut self, picker: impl Picker) -> bool {
         if self.page.is_null() {
             // SAFETY: the zone is valid, and the shim uses the picker only during the call.
             self.page = unsafe {
-                c::pagewright_isolate_picked(self.zone, self.order, &mut lend(&mut picker))
+                c::pagewright_isolate_picked(
+                    self.zone,
+                    self.order,
+                    &mut lend(&mut without_runs(picker), 0),
+                )
             };
         }
         !self.page.is_null()
@@ -52,6 +56,10 @@ pub trait Hooks {
     fn block_removed(zone: &mut ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn);
     /// Whether this group's tasks must not be served from the per-CPU lists.
     fn constrains(group: usize) -> bool;
+    /// Whether the page that is being freed at `pfn` must not go to the per-CPU lists.
+    fn is_narrow(pfn: Pfn) -> bool;
+    /// Whether that page was for a group with a placement.
+    fn is_placed(pfn: Pfn) -> bool;
     /// Whether the folio at `pfn` may become part of a huge page of this group.
     fn may_collapse(pfn: Pfn, group: usize) -> bool;
     /// KSM merges only pages for which this is the same.
@@ -117,6 +125,14 @@ pub mod entry {
 
     pub unsafe fn constrains<H: Hooks>(group: c_uint) -> bool {
         H::constrains(group as usize)
+    }
+
+    pub unsafe fn is_narrow<H: Hooks>(pfn: Pfn) -> bool {
+        H::is_narrow(pfn)
+    }
+
+    pub unsafe fn is_placed<H: Hooks>(pfn: Pfn) -> bool {
+        H::is_placed(pfn)
     }
 
     pub unsafe fn may_collapse<H: Hooks>(pfn: Pfn, group: c_uint) -> bool {
@@ -209,6 +225,8 @@ macro_rules! export_hooks {
             pagewright_hook_block_removed =
                 block_removed(zone: u32, pfn: usize, order: u32, mt: i32) -> ();
             pagewright_hook_constrains = constrains(group: u32) -> bool;
+            pagewright_hook_is_narrow = is_narrow(pfn: usize) -> bool;
+            pagewright_hook_is_placed = is_placed(pfn: usize) -> bool;
             pagewright_hook_may_collapse = may_collapse(pfn: usize, group: u32) -> bool;
             pagewright_hook_merge_class = merge_class(pfn: usize) -> i32;
             pagewright_hook_must_split = must_split(pfn: usize, order: u32) -> bool;

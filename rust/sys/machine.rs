@@ -40,6 +40,12 @@ impl CpusLocked<'_> {
         // SAFETY: the lock that the shim needs is held.
         unsafe { c::pagewright_set_active(active) }
     }
+
+    /// Patches [`crate::hooks::Hooks::is_narrow`] in or out.
+    pub fn set_narrow_hook_active(self, active: bool) {
+        // SAFETY: the lock that the shim needs is held.
+        unsafe { c::pagewright_set_narrow(active) }
+    }
 }
 
 /// Lets other tasks run. Like all that sleeps here, it must not be called in atomic context.

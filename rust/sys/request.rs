@@ -8,7 +8,7 @@ use core::ptr::NonNull;
 use kernel::ffi::{c_uint, c_void};
 use pagewright_core::pick::Choice;
 use pagewright_core::text::Line;
-use pagewright_core::{Kind, Pfn};
+use pagewright_core::{Kind, Pfn, Run};
 
 use crate::mm::Mm;
 use crate::scope::Scope;
@@ -121,13 +121,23 @@ pub trait Picker: FnMut(&ZoneLock<'_>, &Offer) -> Option<Choice> {}
 
 impl<F: FnMut(&ZoneLock<'_>, &Offer) -> Option<Choice>> Picker for F {}
 
+/// A [`Picker`] that may take a whole [`Run`] around the frame that it chooses.
+pub trait RunPicker: FnMut(&ZoneLock<'_>, &Offer) -> Option<(Choice, Run)> {}
+
+impl<F: FnMut(&ZoneLock<'_>, &Offer) -> Option<(Choice, Run)>> RunPicker for F {}
+
+#[inline(always)]
+pub(crate) fn without_runs(mut picker: impl Picker) -> impl RunPicker {
+    move |zone: &ZoneLock<'_>, offer: &Offer| Some((picker(zone, offer)?, Run::default()))
+}
+
 /// A picker for C, which must not use it once the borrow has ended.
 #[inline(always)]
-pub(crate) fn lend<P: Picker>(picker: &mut P) -> c::pagewright_picker {
+pub(crate) fn lend<P: RunPicker>(picker: &mut P, key: u64) -> c::pagewright_picker {
     /// # Safety
     ///
     /// `closure` is the lent picker, the other pointers are valid, and the offered zone is locked.
-    unsafe extern "C" fn pick<P: Picker>(
+    unsafe extern "C" fn pick<P: RunPicker>(
         closure: *mut c_void,
         offer: *const c::pagewright_offer,
         choice: *mut c::pagewright_choice,
@@ -145,13 +155,17 @@ pub(crate) fn lend<P: Picker>(picker: &mut P) -> c::pagewright_picker {
             free: offer.free,
             free_cma: offer.free_cma,
         };
-        let Some(Choice { found, claim }) = picker(&lock, &offer) else { return false };
+        let Some((Choice { found, claim }, run)) = picker(&lock, &offer) else { return false };
         let (block, frame, order) = (found.block, found.frame, found.order as c_uint);
-        // SAFETY: by this function's requirements.
-        unsafe { choice.write(c::pagewright_choice { block, frame, order, claim }) };
+        let (run_order, run_steps) = (run.order() as c_uint, run.steps());
+        // SAFETY: by this function's requirements. A run's steps visit each other frame of its
+        // block once, as the shim requires.
+        unsafe {
+            choice.write(c::pagewright_choice { block, frame, order, claim, run_order, run_steps })
+        };
         true
     }
-    c::pagewright_picker { pick: Some(pick::<P>), closure: erase(picker) }
+    c::pagewright_picker { pick: Some(pick::<P>), closure: erase(picker), key }
 }
 
 /// How far a pick may run a zone down.
@@ -210,7 +224,8 @@ impl<'a> Request<'a> {
 
     #[inline]
     fn facts(&self) -> &c::pagewright_request {
-        // SAFETY: by the invariant. The shims do not write to the request itself.
+        // SAFETY: by the invariant. Only the shims write to the request, and no borrow of it
+        // lasts over a call of one.
         unsafe { &*self.0 }
     }
 
@@ -294,8 +309,21 @@ impl<'a> Request<'a> {
 
     /// Serves the request with what `picker` chooses, in the first zone where it finds something.
     #[inline(always)]
-    pub fn pick(&self, watermark: Watermark, mut picker: impl Picker) -> Option<Pages> {
-        let (mut picker, reserve) = (lend(&mut picker), watermark == Watermark::Reserve);
+    pub fn pick(&self, watermark: Watermark, picker: impl Picker) -> Option<Pages> {
+        self.pick_keyed(watermark, 0, without_runs(picker))
+    }
+
+    /// The same, except that what is left of a run goes to this CPU's next requests with the same
+    /// `key`, without the picker. Interrupts and larger orders have no runs.
+    #[inline(always)]
+    pub fn pick_keyed(
+        &self,
+        watermark: Watermark,
+        key: u64,
+        mut picker: impl RunPicker,
+    ) -> Option<Pages> {
+        let key = if self.in_task() { key } else { 0 };
+        let (mut picker, reserve) = (lend(&mut picker, key), watermark == Watermark::Reserve);
         // SAFETY: as in `ask_linux`. The shim uses the picker only during the call.
         unsafe {
             Pages::new(c::pagewright_request_pick(self.0, &mut picker, reserve), self.facts().order)

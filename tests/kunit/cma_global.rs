@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The heap as a driver meets it, and claims against the live allocator. These need a boot with
-//! `cma_global=4x4M` or more, in lend mode.
+//! `cma_global=4x32M`, in lend mode.
 
 use core::ops::Range;
 
@@ -8,13 +8,13 @@ use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 use pagewright_core::cma::Trouble;
 use pagewright_core::Pfn;
-use pagewright_sys::cma_areas::{areas, Claim};
+use pagewright_sys::cma_areas::{areas, block_pages, Claim};
 use pagewright_sys::cma_heap::test_import;
 use pagewright_sys::kunit::Outcome;
 use pagewright_sys::{check, kunit_suite};
 
 fn all_areas() -> Outcome<Range<Pfn>> {
-    check!(areas().count() >= 4, "boot with cma_global=4x4M");
+    check!(areas().count() >= 4, "boot with cma_global=4x32M");
     Ok(areas().reduce(|all, next| all.start..next.end).ok_or(ENODEV)?)
 }
 
@@ -44,22 +44,22 @@ fn a_claim_outside_the_areas_is_refused() -> Outcome {
 /// Pages that a scanner has a passing hold on get more tries.
 fn fill(claim: &mut Claim) -> Result<(), Trouble> {
     let mut last = Ok(false);
-    for _ in 0..64 {
-        last = claim.advance(512);
+    for _ in 0..128 {
+        last = claim.advance(block_pages());
     }
     last.map(drop)
 }
 
 fn a_claim_names_the_busy_page_and_gives_back_the_rest() -> Outcome {
     let all = all_areas()?;
-    let obstacle = all.start + 1500..all.start + 1501;
+    let obstacle = all.start + 3 * block_pages() - 36..all.start + 3 * block_pages() - 35;
     let mut blocker = Claim::new(obstacle.clone())?;
     check!(fill(&mut blocker).is_ok());
 
     let mut claim = Claim::new(all.clone())?;
     let result = fill(&mut claim);
     check!(result == Err(Trouble::Busy(obstacle)), "{result:?}");
-    check!(claim.taken() == (all.start..all.start + 1024));
+    check!(claim.taken() == (all.start..all.start + 2 * block_pages()));
     drop((claim, blocker));
 
     let mut again = Claim::new(all.clone())?;

@@ -9,6 +9,7 @@ use pagewright_core::fallback::{Label, Level};
 use pagewright_core::{Kind, Pfn, Table};
 use pagewright_sys::fallback::testing::{lowest_zone, UserFile};
 use pagewright_sys::fallback::{evacuate, flush_worker, label, relabel};
+use pagewright_sys::files::Write;
 use pagewright_sys::folio::{drain_lru_batches, Patience};
 use pagewright_sys::kunit::Outcome;
 use pagewright_sys::request::Pages;
@@ -33,7 +34,7 @@ impl Stage {
     /// Blocks 1 to 7 are full and movable, and the group has this policy.
     fn new(word: &str) -> Outcome<Stage> {
         let group = TestGroup::new(0, "", "")?;
-        POLICY.store(group.0, word.as_bytes())?;
+        POLICY.store(&Write::by_kernel(group.0, word.as_bytes()))?;
         let held = Table::build(BLOCKS * BLOCK, |_| None)?;
         let mut stage = Stage { held, taken: Table::new(), group };
         drain_cpu_lists();
@@ -247,7 +248,7 @@ fn evacuation_keeps_bank_and_colour() -> Outcome {
 
 fn the_ledgers_go_with_the_last_policy() -> Outcome {
     let group = TestGroup::new(0, "", "")?;
-    POLICY.store(group.0, b"opbs")?;
+    POLICY.store(&Write::by_kernel(group.0, b"opbs"))?;
     check!(matches!(books::validate(), Ok(1..)));
     drop(group);
     check!(books::validate() == Ok(0));

@@ -53,11 +53,7 @@ impl TestGroup {
         settings::add_group(ID_LIMIT / 64 + number, ROOT)?;
         let group = TestGroup(ID_LIMIT / 64 + number);
         let write = |text: &'_ str, dimension: Dimension, field| {
-            store_list(
-                &Write { group: group.0, privileged: true, text: text.as_bytes() },
-                dimension,
-                field,
-            )
+            store_list(&Write::by_kernel(group.0, text.as_bytes()), dimension, field)
         };
         write(bins, Dimension::Bin, |request| &mut request.frames[Dimension::Bin])?;
         write(colors, Dimension::Color, |request| &mut request.frames[Dimension::Color])?;

@@ -5,7 +5,8 @@
 
 #[cfg(CONFIG_PAGEWRIGHT_CMA_GLOBAL)]
 mod cma_global;
-#[cfg(CONFIG_PAGEWRIGHT_FALLBACK)]
+// Its stage is the 16 MiB DMA zone, which only x86 has.
+#[cfg(all(CONFIG_PAGEWRIGHT_FALLBACK, CONFIG_X86))]
 mod fallback;
 mod fixture;
 mod placement;

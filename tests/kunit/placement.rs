@@ -86,7 +86,7 @@ fn the_index_follows_splits_merges_and_a_new_map() -> Outcome {
             _ => group.try_allocate(Gfp::USER, 0),
         };
         if step == 4000 {
-            store_map(b"15 22; 16; 23 27; offset 0x800000", Dimension::Bin)?;
+            store_map(b"15 22; 16; 23 27; offset 0x2000000", Dimension::Bin)?;
         }
         if step % 2048 == 0 {
             drain_cpu_lists();
@@ -111,8 +111,8 @@ fn freed_pages_merge_back_into_the_largest_blocks() -> Outcome {
     let largest = pagewright_sys::machine::GEOMETRY.max_order;
     drain_cpu_lists();
     let before = free_blocks(largest);
-    let pages = group.allocate(Gfp::USER, 0, 4 << largest)?;
-    check!(free_blocks(largest) + 32 < before);
+    let pages = group.allocate(Gfp::USER, 0, 2 << largest)?;
+    check!(free_blocks(largest) + 16 < before);
     drop(pages);
     drain_cpu_lists();
     check!(free_blocks(largest) + 2 >= before, "{} of {before}", free_blocks(largest));

@@ -7,6 +7,7 @@ use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 use pagewright_core::hierarchy::ROOT;
 use pagewright_core::{Kind, Pfn, Table};
+use pagewright_sys::files::Write;
 use pagewright_sys::kunit::Outcome;
 use pagewright_sys::machine::GEOMETRY;
 use pagewright_sys::request::{Gfp, Pages};
@@ -25,13 +26,13 @@ impl Levelled {
     fn new(group: usize) -> Outcome<Levelled> {
         let levelled = Levelled(group, SLACK.get());
         SLACK.set(0)?;
-        groups::set(group, b"on").map(|()| levelled)
+        groups::set(&Write::by_kernel(group, b"on")).map(|()| levelled)
     }
 }
 
 impl Drop for Levelled {
     fn drop(&mut self) {
-        let _ = groups::set(self.0, b"off").and(SLACK.set(self.1.into()));
+        let _ = groups::set(&Write::by_kernel(self.0, b"off")).and(SLACK.set(self.1.into()));
     }
 }
 

@@ -20,6 +20,11 @@ impl Bitmap {
         Table::build(bits.div_ceil(64), |_| 0).map(Bitmap)
     }
 
+    /// See [`Table::charged`].
+    pub(crate) fn charged(bits: usize) -> Result<Bitmap, OutOfMemory> {
+        Table::charged(bits.div_ceil(64), |_| 0).map(Bitmap)
+    }
+
     #[inline]
     pub(crate) fn words(&self) -> &[u64] {
         &self.0

@@ -19,6 +19,10 @@ mod backend {
         items.reserve(more, GFP_KERNEL).map_err(|_| OutOfMemory)
     }
 
+    pub(super) fn charged<T>(len: usize) -> Result<Items<T>, OutOfMemory> {
+        Items::with_capacity(len, GFP_KERNEL_ACCOUNT).map_err(|_| OutOfMemory)
+    }
+
     pub(super) fn push<T>(items: &mut Items<T>, item: T) -> Result<(), OutOfMemory> {
         items.push(item, GFP_KERNEL).map_err(|_| OutOfMemory)
     }
@@ -44,6 +48,11 @@ mod backend {
 
     pub(super) fn reserve<T>(items: &mut Items<T>, more: usize) -> Result<(), OutOfMemory> {
         items.try_reserve(more).map_err(|_| OutOfMemory)
+    }
+
+    pub(super) fn charged<T>(len: usize) -> Result<Items<T>, OutOfMemory> {
+        let mut items = Items::new();
+        reserve(&mut items, len).map(|()| items)
     }
 
     pub(super) fn push<T>(items: &mut Items<T>, item: T) -> Result<(), OutOfMemory> {
@@ -77,6 +86,13 @@ impl<T> Table<T> {
         Table::collect((0..len).map(item))
     }
 
+    /// [`Table::build`] at the cost of the caller's memory cgroup, for what any user can ask for.
+    pub fn charged(len: usize, item: impl FnMut(usize) -> T) -> Result<Self, OutOfMemory> {
+        let mut table = Table(backend::charged(len)?);
+        (0..len).map(item).try_for_each(|item| table.push(item))?;
+        Ok(table)
+    }
+
     /// A table of `items`.
     pub fn collect(items: impl Iterator<Item = T>) -> Result<Self, OutOfMemory> {
         let mut table = Table::new();
@@ -90,25 +106,6 @@ impl<T> Table<T> {
     /// Appends an item.
     pub fn push(&mut self, item: T) -> Result<(), OutOfMemory> {
         backend::push(&mut self.0, item)
-    }
-
-    /// Heapsort. The library's sorts keep kilobytes on the stack, which a kernel cannot spare.
-    pub fn sort_by<K: Ord>(&mut self, key: impl Fn(&T) -> K) {
-        let sink = |heap: &mut [T], mut at: usize| loop {
-            let children = 2 * at + 1..heap.len().min(2 * at + 3);
-            match children.max_by_key(|&child| key(&heap[child])) {
-                Some(child) if key(&heap[child]) > key(&heap[at]) => {
-                    heap.swap(at, child);
-                    at = child;
-                }
-                _ => break,
-            }
-        };
-        (0..self.len() / 2).rev().for_each(|at| sink(self, at));
-        for end in (1..self.len()).rev() {
-            self.swap(0, end);
-            sink(&mut self[..end], 0);
-        }
     }
 }
 

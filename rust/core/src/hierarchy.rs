@@ -78,6 +78,7 @@ struct Node {
     parent: usize,
     depth: usize,
     request: Request,
+    live: bool,
 }
 
 /// The groups and their requests.
@@ -87,7 +88,8 @@ impl Hierarchy {
     /// A hierarchy of the root alone.
     pub fn new() -> Result<Hierarchy, OutOfMemory> {
         let mut nodes = Table::new();
-        *nodes.entry(ROOT)? = Some(Node { parent: 0, depth: 0, request: Request::default() });
+        *nodes.entry(ROOT)? =
+            Some(Node { parent: 0, depth: 0, request: Request::default(), live: true });
         Ok(Hierarchy(nodes))
     }
 
@@ -97,9 +99,21 @@ impl Hierarchy {
 
     /// Adds a group with an empty request.
     pub fn add(&mut self, id: usize, parent: usize) -> Result<(), OutOfMemory> {
-        let depth = self.lineage(parent).count();
-        *self.0.entry(id)? = Some(Node { parent, depth, request: Request::default() });
+        let depth = self.node(parent).map_or(0, |parent| parent.depth + 1);
+        *self.0.entry(id)? = Some(Node { parent, depth, request: Request::default(), live: true });
         Ok(())
+    }
+
+    /// Marks a group as being removed, and takes its request away.
+    pub fn retire(&mut self, id: usize) -> Option<Request> {
+        let node = self.0.get_mut(id)?.as_mut()?;
+        node.live = false;
+        Some(core::mem::take(&mut node.request))
+    }
+
+    /// Whether a group exists and has not been retired.
+    pub fn is_live(&self, id: usize) -> bool {
+        self.node(id).is_some_and(|node| node.live)
     }
 
     /// Removes a group that has no children.
@@ -110,12 +124,6 @@ impl Hierarchy {
     /// The ids of all groups.
     pub fn ids(&self) -> impl Iterator<Item = usize> + '_ {
         (0..self.0.len()).filter(|&id| self.node(id).is_some())
-    }
-
-    /// A group and its ancestors, upwards.
-    pub fn lineage(&self, id: usize) -> impl Iterator<Item = usize> + '_ {
-        let known = |id: usize| self.node(id).map(|_| id);
-        core::iter::successors(known(id), move |&id| known(self.node(id)?.parent))
     }
 
     /// A group's request.
@@ -132,8 +140,23 @@ impl Hierarchy {
     pub fn top_down(&self) -> Result<Table<(usize, usize)>, OutOfMemory> {
         let with_parent = |id: usize| Some((id, self.node(id)?.parent));
         let mut order = Table::collect(self.ids().filter_map(with_parent))?;
-        order.sort_by(|&(id, _)| self.node(id).map(|node| node.depth));
+        crate::sort_by(&mut order, |&(id, _)| self.node(id).map(|node| node.depth));
         Ok(order)
+    }
+
+    /// Whether each id is that of `top` or of a descendant. `order` is [`Hierarchy::top_down`].
+    fn membership(&self, order: &[(usize, usize)], top: usize) -> Result<Table<bool>, OutOfMemory> {
+        let mut inside = Table::build(self.0.len(), |id| id == top)?;
+        for &(id, parent) in order {
+            inside[id] |= inside[parent];
+        }
+        Ok(inside)
+    }
+
+    /// The ids of a group and its descendants.
+    pub fn subtree(&self, top: usize) -> Result<Table<usize>, OutOfMemory> {
+        let inside = self.membership(&self.top_down()?, top)?;
+        Table::collect(self.ids().filter(|&id| inside[id]))
     }
 
     /// Works out every group's grant. `known` may hold earlier grants for the same layout and
@@ -216,11 +239,11 @@ impl Hierarchy {
             for d in Dimension::BOTH {
                 let subtree = claims[id][d] | below[id][d];
                 if let Some(value) = (subtree & below[parent][d]).iter().next() {
+                    let is_inside = self.membership(order, id)?;
                     let claimant = |inside: bool| {
-                        let is_inside = |group: usize| self.lineage(group).any(|up| up == id);
                         let all = order.iter().rev().map(|&(group, _)| group);
                         let mut all = all.filter(|&group| claims[group][d].contains(value));
-                        all.find(|&group| is_inside(group) == inside).unwrap_or(id)
+                        all.find(|&group| is_inside[group] == inside).unwrap_or(id)
                     };
                     return Err(Conflict::Claimed(d, value, [claimant(true), claimant(false)]));
                 }

@@ -166,7 +166,7 @@ impl Index {
 
         let mut slots =
             Table::collect(layout.windows(span).filter(|&pfn| windows[number(pfn)].slot == 0))?;
-        slots.sort_by(|&pfn| (coset(pfn), pfn));
+        crate::sort_by(&mut slots, |&pfn| (coset(pfn), pfn));
         let start = |first: usize| slots.partition_point(|&pfn| coset(pfn) < first);
         let slot_starts = Table::build((layout.class_count() >> top) + 1, start)?;
         for (slot, &pfn) in slots.iter().enumerate() {

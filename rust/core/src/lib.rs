@@ -20,7 +20,9 @@ mod map;
 pub mod map_text;
 pub mod pick;
 mod placement;
+mod rota;
 pub mod set;
+mod sort;
 pub mod text;
 pub mod wear;
 
@@ -28,8 +30,10 @@ pub use heap::{share, OutOfMemory, Shared, Table};
 pub use index::{Filter, Found, Index, Kind, Mismatch};
 pub use layout::{Census, Class, Layout, LayoutError, MAX_CLASS_BITS};
 pub use map::{AddressMap, Dimension, Geometry, Offset, Pair, MAX_FUNCTIONS};
-pub use placement::{Frames, Placement, Spread};
+pub use placement::{Frames, Placement};
+pub use rota::{Run, Spread};
 pub use set::Set;
+pub use sort::sort_by;
 
 /// The number of a physical page frame.
 pub type Pfn = usize;

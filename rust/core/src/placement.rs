@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The frames that a request may have, and the order in which it goes round them.
 
-use core::num::NonZeroUsize;
-
 use crate::bitmap::Bitmap;
-use crate::{Census, Class, Dimension, Layout, OutOfMemory, Pair, Pfn, Set, Shared, Table};
+use crate::rota::Rota;
+use crate::{
+    Census, Class, Dimension, Layout, OutOfMemory, Pair, Pfn, Run, Set, Shared, Spread, Table,
+};
 
 /// The frames whose bin and colour are both in these sets.
 pub type Frames = Pair<Set>;
@@ -31,18 +32,6 @@ impl Frames {
     }
 }
 
-/// How successive pages are dealt out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Spread {
-    /// Not at all: the smallest free block is used up first.
-    Packed,
-    /// One to each bin or colour in every round. Each round starts somewhere else, so that buffers
-    /// that are touched in step do not end up in one bin each.
-    Even(Dimension),
-    /// One to each colour, in ascending order.
-    InTurn,
-}
-
 /// [`Frames`], prepared for searching.
 pub struct Placement {
     layout: Shared<Layout>,
@@ -52,36 +41,12 @@ pub struct Placement {
     /// `inner` whose classes are all allowed.
     holders: Table<Bitmap>,
     allowed_classes: usize,
-    /// The class of each turn, unless pages are packed. It repeats.
-    rota: Table<Class>,
+    narrow: bool,
+    rota: Rota,
 }
 
 fn holder_slot(inner: usize, outer: usize) -> usize {
     (outer % 16) * (outer % 16 + 1) / 2 + inner % 16
-}
-
-/// Deals `classes` out in rounds. Each round has one for every bin or colour that `spread` goes
-/// round, and successive rounds take that bin's or colour's classes in order.
-fn rota(layout: &Layout, classes: &[Class], spread: Spread) -> Result<Table<Class>, OutOfMemory> {
-    /// Enough turns for the rounds' starting points to look random.
-    const TURNS: usize = 512;
-    let dimension = match spread {
-        Spread::Packed => return Ok(Table::new()),
-        Spread::Even(dimension) => dimension,
-        Spread::InTurn => Dimension::Color,
-    };
-    let mut sorted = Table::collect(classes.iter().map(|&c| (layout.values(c)[dimension], c)))?;
-    sorted.sort_by(|&(value, class)| (value, class.0));
-    let lanes = Table::collect(sorted.chunk_by(|a, b| a.0 == b.0))?;
-    let Some(count) = NonZeroUsize::new(lanes.len()) else { return Ok(Table::new()) };
-    let cycle = lanes.len() * lanes.iter().map(|lane| lane.len()).max().unwrap_or(0);
-    Table::build(TURNS.checked_next_multiple_of(cycle).unwrap_or(0), |turn| {
-        let round = turn / count;
-        let phase = (round as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40;
-        let lane =
-            lanes[(turn + if spread == Spread::InTurn { 0 } else { phase as usize }) % count];
-        lane[round.checked_rem(lane.len()).unwrap_or(0)].1
-    })
 }
 
 impl Placement {
@@ -97,7 +62,7 @@ impl Placement {
         let mut holders: Table<Bitmap> = Table::new();
         for outer in 0..=layout.depth(layout.geometry().max_order) {
             for inner in 0..=outer {
-                let mut cosets = Bitmap::new(layout.class_count() >> outer)?;
+                let mut cosets = Bitmap::charged(layout.class_count() >> outer)?;
                 if outer == 0 {
                     classes.iter().for_each(|class| _ = cosets.put(class.coset(0), true));
                 } else {
@@ -109,8 +74,22 @@ impl Placement {
                 holders.push(cosets)?;
             }
         }
-        let (allowed_classes, rota) = (classes.len(), rota(layout, &classes, spread)?);
-        Ok(Placement { layout: layout.clone(), frames, spread, holders, allowed_classes, rota })
+        let is_whole = |order: &usize| {
+            let depth = layout.depth(*order);
+            classes.iter().all(|class| holders[holder_slot(depth, depth)].get(class.coset(depth)))
+        };
+        let whole = (1..=layout.geometry().max_order).take_while(is_whole).count();
+        let (allowed_classes, rota) = (classes.len(), Rota::new(layout, &classes, spread, whole)?);
+        let narrow = allowed_classes * 8 <= census.classes().count();
+        Ok(Placement {
+            layout: layout.clone(),
+            frames,
+            spread,
+            holders,
+            allowed_classes,
+            narrow,
+            rota,
+        })
     }
 
     /// The layout that the classes belong to.
@@ -127,6 +106,11 @@ impl Placement {
     /// How pages are dealt out.
     pub fn spread(&self) -> Spread {
         self.spread
+    }
+
+    /// Whether it has an eighth of the machine's classes or less.
+    pub fn is_narrow(&self) -> bool {
+        self.narrow
     }
 
     /// About how many of this many frames are allowed.
@@ -172,7 +156,13 @@ impl Placement {
     /// The class whose turn it is, unless pages are packed.
     #[inline]
     pub fn class_at(&self, turn: usize) -> Option<Class> {
-        self.rota.get(turn.checked_rem(self.rota.len())?).copied()
+        self.rota.class_at(turn)
+    }
+
+    /// The run that starts at this turn. The block around a frame of the turn's class serves it.
+    #[inline]
+    pub fn run_at(&self, turn: usize) -> Run {
+        self.rota.run_at(turn)
     }
 
     /// The allowed frames of the window that starts at `window`, lowest first.

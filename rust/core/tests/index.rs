@@ -162,6 +162,23 @@ proptest! {
     }
 
     #[test]
+    fn one_block_serves_a_run(zone in any_zone(), sets in any_sets(), turn in 0..1000usize) {
+        let placement = zone.placement(sets, Spread::Even(Dimension::Bin));
+        let (run, class) = (placement.run_at(turn), placement.class_at(turn));
+        let first = frames_with_memory().find(|&pfn| Some(zone.layout.class_of(pfn)) == class);
+        if let Some(first) = first {
+            let mut frames: Vec<Pfn> = (0..1 << run.order()).map(|place| first ^ run.step(place)).collect();
+            for (place, &frame) in frames.iter().enumerate() {
+                prop_assert_eq!(placement.class_at(turn + place), Some(zone.layout.class_of(frame)));
+                prop_assert!(placement.frames().allows(zone.values(frame)));
+            }
+            frames.sort();
+            let block = first >> run.order() << run.order();
+            prop_assert_eq!(frames, Vec::from_iter(block..block + (1 << run.order())));
+        }
+    }
+
+    #[test]
     fn a_search_by_class_finds_the_smallest_block(zone in any_zone(), like in SPAN) {
         let mut parts = zone.parts(Kind::Movable, 0, Filter::default());
         parts.retain(|part| zone.values(part.frame) == zone.values(like));
@@ -212,4 +229,16 @@ proptest! {
             None => prop_assert!(parts.iter().all(|part| part.frame >> 5 == source >> 5)),
         }
     }
+}
+
+#[test]
+fn adjacent_bins_come_in_runs() {
+    let order = |banks: &str, bins: u16| {
+        let zone = Zone::new([map(banks, SMALL), map("", SMALL)], &[]);
+        zone.placement([bins, 1], Spread::Even(Dimension::Bin)).run_at(0).order()
+    };
+    assert_eq!(order("12;13;19;20", 0x000f), 4);
+    assert_eq!(order("12;13;19;20", 0x00ff), 2);
+    assert_eq!(order("13 17;14 18;15 19;16 20", 0x000f), 3);
+    assert_eq!(order("12;13;19;20", 0x0025), 0);
 }

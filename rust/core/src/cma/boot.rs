@@ -173,6 +173,6 @@ pub fn plan<'a, 'b>(
             *area = Span { start: base + area.start, end: base + area.end };
         }
     }
-    areas.sort_unstable_by_key(|area| area.start);
+    crate::sort_by(areas, |area| area.start);
     Ok(areas)
 }

@@ -102,11 +102,12 @@ impl Pool {
     }
 
     fn place(&self, pages: usize, alignment: usize, avoid: &[Range<Pfn>]) -> Option<Pfn> {
-        let lowest = |run: &Range<Pfn>| run.start.next_multiple_of(alignment);
+        let down = |pfn: Pfn| pfn & alignment.wrapping_neg();
+        let lowest = |run: &Range<Pfn>| down(run.start + alignment - 1);
         let runs = self.runs().flat_map(|run| without(run, avoid));
         let fitting = runs.filter(|run| lowest(run) + pages <= run.end);
         if pages <= self.huge {
-            fitting.last().map(|run| (run.end - pages) / alignment * alignment)
+            fitting.last().map(|run| down(run.end - pages))
         } else {
             fitting.min_by_key(Range::len).map(|run| lowest(&run))
         }

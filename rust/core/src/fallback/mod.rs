@@ -27,6 +27,11 @@ impl Policy {
     /// Their names.
     pub const WORDS: [&'static str; 4] = ["stock", "opbs", "aaf", "apbs"];
 
+    /// Whether it moves user pages out of the blocks that it claims.
+    pub fn evacuates(self) -> bool {
+        matches!(self, Policy::Aaf | Policy::Apbs)
+    }
+
     /// Whether compaction for a free block of order `goal`, or for as many large ones as it can
     /// get, passes over the pageblocks that hold an unmovable page.
     pub fn spares_tainted_blocks(self, goal: Option<usize>, block_order: usize) -> bool {

@@ -13,9 +13,10 @@ const HEIGHT: usize = 12;
 
 /// Each node holds the least of its [`FAN`] children. Rows are padded with [`EMPTY`].
 pub(super) struct Minima {
-    nodes: Table<u32>,
+    /// The leaves, and the rows above them. As one allocation they would just pass a power of two.
+    nodes: [Table<u32>; 2],
     leaves: usize,
-    /// Where each row starts in `nodes`, from the leaves up to the root.
+    /// Where each row starts in its table, from the leaves up to the root.
     rows: [usize; HEIGHT],
     root_row: usize,
 }
@@ -30,19 +31,21 @@ pub(super) struct Node {
 
 impl Minima {
     pub(super) fn new(leaves: usize) -> Result<Minima, OutOfMemory> {
-        let (mut rows, mut root_row, mut width, mut size) = ([0; HEIGHT], 0, leaves, 0);
+        let (mut rows, mut root_row, mut width, mut sizes) = ([0; HEIGHT], 0, leaves, [0; 2]);
         while width > 1 {
-            size += width.next_multiple_of(FAN);
+            sizes[root_row.min(1)] += width.next_multiple_of(FAN);
             (width, root_row) = (width.div_ceil(FAN), root_row + 1);
-            *rows.get_mut(root_row).ok_or(OutOfMemory)? = size;
+            *rows.get_mut(root_row).ok_or(OutOfMemory)? = sizes[1];
         }
-        Ok(Minima { nodes: Table::build(size + 1, |_| EMPTY)?, leaves, rows, root_row })
+        sizes[root_row.min(1)] += 1;
+        let [lower, upper] = sizes.map(|size| Table::build(size, |_| EMPTY));
+        Ok(Minima { nodes: [lower?, upper?], leaves, rows, root_row })
     }
 
     #[inline]
     fn row(&self, row: usize, columns: Range<usize>) -> &[u32] {
         let start = self.rows[row % HEIGHT];
-        self.nodes.get(start + columns.start..start + columns.end).unwrap_or_default()
+        self.nodes[row.min(1)].get(start + columns.start..start + columns.end).unwrap_or_default()
     }
 
     #[inline]
@@ -52,18 +55,18 @@ impl Minima {
 
     #[inline]
     pub(super) fn leaf(&self, leaf: usize) -> u32 {
-        self.nodes.get(leaf).copied().unwrap_or(EMPTY)
+        self.nodes[0].get(leaf).copied().unwrap_or(EMPTY)
     }
 
     /// The least of all leaves.
     #[inline]
     pub(super) fn root(&self) -> u32 {
-        self.nodes.last().copied().unwrap_or(EMPTY)
+        self.nodes[self.root_row.min(1)].last().copied().unwrap_or(EMPTY)
     }
 
     pub(super) fn set(&mut self, mut column: usize, mut value: u32) {
         for row in 0..=self.root_row {
-            match self.nodes.get_mut(self.rows[row % HEIGHT] + column) {
+            match self.nodes[row.min(1)].get_mut(self.rows[row % HEIGHT] + column) {
                 Some(node) if *node != value => *node = value,
                 _ => return,
             }

@@ -134,7 +134,7 @@ impl<'a> Tree<'a> {
         };
         let coset = |slot: &Slot<'_>| Class(slot.class).coset(top);
         let mut slots = Table::collect(layout.windows(span.clone()).filter_map(slot))?;
-        slots.sort_unstable_by_key(|slot| (coset(slot), slot.first));
+        crate::sort_by(&mut slots, |slot| (coset(slot), slot.first));
         let start = |first: usize| slots.partition_point(|slot| coset(slot) < first);
         let slot_starts = Table::build((layout.class_count() >> top) + 1, start)?;
         let mut windows = Table::collect(layout.windows(span).map(|_| u32::MAX))?;
