@@ -4,10 +4,12 @@
 mod scene;
 mod system;
 
-pub use scene::{check_indexes, guarded_by, in_child, touched_in, Parked, Scene};
+pub use scene::{check_everything, check_indexes, guarded_by, in_child, touched_in, Parked, Scene};
 pub use system::{
-    enable_thp, errno, eventually, has_flag, last_error, number_in, pin_to_cpu, sh, Cleanup, Knob,
+    check_free_pages, enable_thp, errno, eventually, has_flag, last_error,
+    no_background_compaction, number_in, sh, Cleanup, Knob,
 };
+pub use witness::pin_to_cpu;
 
 /// The original PALLOC's directory, which has the test aids too.
 pub const DEBUGFS: &str = "/sys/kernel/debug/palloc";

@@ -56,10 +56,19 @@ impl Drop for Scene {
     }
 }
 
+fn validate(file: &str) -> Result<usize> {
+    let verdict = Group::existing(DEBUGFS).get(file)?;
+    Ok(verdict.strip_prefix("ok ").with_context(|| format!("{file}: {verdict}"))?.parse()?)
+}
+
 /// Has the kernel recount its indexes from the free lists, and returns how many it has.
 pub fn check_indexes() -> Result<usize> {
-    let verdict = Group::existing(DEBUGFS).get("validate")?;
-    Ok(verdict.strip_prefix("ok ").with_context(|| format!("a wrong index: {verdict}"))?.parse()?)
+    validate("validate")
+}
+
+/// The same for the indexes, the pageblock ledgers and the wear trees.
+pub fn check_everything() -> Result<[usize; 3]> {
+    Ok([check_indexes()?, validate("validate_fallback")?, validate("validate_wear")?])
 }
 
 /// Runs `body` in a process in `group`.

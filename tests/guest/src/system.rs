@@ -54,6 +54,29 @@ impl Drop for Knob {
     }
 }
 
+/// Background compaction would close holes, sooner or later as the host's load has it.
+pub fn no_background_compaction() -> Result<[Knob; 2]> {
+    let off = |name: &str| Knob::set(&format!("/proc/sys/vm/{name}"), "0");
+    Ok([off("compaction_proactiveness")?, off("watermark_boost_factor")?])
+}
+
+/// Waits until the kernel's count of free pages is what its free lists hold.
+pub fn check_free_pages() -> Result<()> {
+    // Anything that allocates between the two reads makes them differ, so they are repeated.
+    eventually("the free pages match the free lists", || {
+        fs::write("/proc/sys/vm/stat_refresh", "1")?;
+        let (lists, free) =
+            (fs::read_to_string("/proc/buddyinfo")?, number_in("/proc/vmstat", "nr_free_pages")?);
+        let mut pages = 0;
+        for (count, order) in
+            lists.lines().flat_map(|line| line.split_whitespace().skip(4).zip(0..))
+        {
+            pages += count.parse::<u64>()? << order;
+        }
+        Ok(pages == free)
+    })
+}
+
 /// Makes THP `always`, as it is by default from 512 MiB up.
 pub fn enable_thp() -> Result<()> {
     witness::Group::existing("/sys/kernel/mm/transparent_hugepage").set("enabled", "always")
@@ -89,13 +112,4 @@ pub fn last_error() -> String {
 /// Whether a frame has this bit set in `/proc/kpageflags`.
 pub fn has_flag(frame: u64, bit: u32) -> bool {
     page_flags(frame, 1).expect("kpageflags can be read")[0] >> bit & 1 == 1
-}
-
-/// Confines the calling thread to one CPU.
-pub fn pin_to_cpu(cpu: usize) -> Result<()> {
-    let mask: u64 = 1 << cpu;
-    // SAFETY: the mask has the stated size.
-    let result = unsafe { libc::syscall(libc::SYS_sched_setaffinity, 0, 8, &mask) };
-    ensure!(result == 0, "sched_setaffinity: {}", io::Error::last_os_error());
-    Ok(())
 }

@@ -177,20 +177,7 @@ fn a_change_applies_to_the_next_page_and_a_rejected_one_does_not() -> Result<()>
 fn free_pages_stay_in_the_buddy_lists_and_are_counted_exactly() -> Result<()> {
     let scene = Scene::new(Map::PAPER, &[5])?;
     let _held = touched_in(&scene, || Mapping::filled(SIZE, 1))?;
-    // Anything that allocates between the two reads makes them differ, so they are repeated.
-    eventually("MemFree matches the free lists", || {
-        fs::write("/proc/sys/vm/stat_refresh", "1")?;
-        let (lists, free) =
-            (fs::read_to_string("/proc/buddyinfo")?, number_in("/proc/meminfo", "MemFree:")?);
-        let zone = |line: &str| {
-            line.split_whitespace()
-                .skip(4)
-                .zip(0..)
-                .map(|(n, order)| n.parse::<u64>().unwrap() << order)
-                .sum::<u64>()
-        };
-        Ok(lists.lines().map(zone).sum::<u64>() * 4 == free)
-    })
+    check_free_pages()
 }
 
 #[test]

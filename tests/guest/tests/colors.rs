@@ -286,3 +286,17 @@ fn reclaim_still_sees_an_access_that_was_cleared() -> Result<()> {
     assert_eq!(referenced()?, 256);
     Ok(())
 }
+
+#[test]
+fn freed_pages_of_a_few_colours_do_not_crowd_the_next_mapping() -> Result<()> {
+    pin_to_cpu(0)?;
+    prepare()?;
+    let narrow = Group::root().child("narrow", &[("palloc.colors", "28-31")])?;
+    for by_group in [false, true] {
+        drop(if by_group { touched_in(&narrow, || Mapping::filled(SIZE, 1))? } else { private()? });
+        let frames = Mapping::filled(SIZE / 4, 1)?.frames()?;
+        let outside = CACHE.outside(&frames, &RESTRICTED);
+        ensure!(outside > frames.len() / 2, "only {outside} pages have other colours");
+    }
+    Ok(())
+}

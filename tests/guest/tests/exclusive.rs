@@ -110,3 +110,26 @@ fn migrate_reports_the_pages_that_have_no_room() -> Result<()> {
     assert!(last_error().contains("pages stay misplaced") && mapping.holds(1), "{}", last_error());
     Ok(())
 }
+
+#[test]
+fn a_delegate_cannot_have_the_machine_surveyed_over_and_over() -> Result<()> {
+    machine().set("bank_map", &Map::PAPER.text())?;
+    let group = Group::root().child("delegated", &[])?;
+    let settings = [("palloc.bins", "3"), ("palloc.fallback", "opbs"), ("palloc.wear", "on")];
+    settings.iter().try_for_each(|(file, _)| chown(group.path().join(file), Some(1000), None))?;
+    let toggle = || {
+        settings
+            .iter()
+            .try_for_each(|(file, value)| group.set(file, value).and(group.set(file, "inherit")))
+    };
+    Child::spawn(|| {
+        // SAFETY: this process has one thread, and ends after the writes.
+        ensure!(unsafe { libc::setuid(1000) } == 0);
+        toggle()
+    })?
+    .join()?;
+    assert!(check_everything()?.iter().all(|&kept| kept > 0));
+    toggle()?;
+    assert_eq!(check_everything()?, [0; 3]);
+    Ok(())
+}

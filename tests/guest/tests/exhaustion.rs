@@ -131,3 +131,21 @@ fn the_root_running_out_does_not_touch_an_exclusive_group() -> Result<()> {
     assert!(is_killed_for(&Group::root(), 12 * BIN)? && private.0.is_running());
     Ok(())
 }
+
+#[test]
+fn a_process_that_cannot_be_killed_overflows_only_into_its_parents_bins() -> Result<()> {
+    let scene = Scene::new(MAP, &[0, 1, 2, 3])?;
+    let small = scene.child("small", &[("palloc.bins", "0"), ("palloc.colors", "0-15")])?;
+    in_child(&small, || {
+        fs::write("/proc/self/oom_score_adj", "-1000")?;
+        let mapping = Mapping::anonymous(BIN)?;
+        let mut pages = 0;
+        while small.counter("palloc.events", "outside")? < 20 {
+            (pages..pages + 10).for_each(|page| mapping.write(page, 1));
+            pages += 10;
+        }
+        let frames = mapping.present_frames()?;
+        ensure!(MAP.outside(&frames, &[0]) > 0 && scene.outside(&frames) == 0);
+        Ok(())
+    })
+}

@@ -1,6 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! The kernel grows into fragmented memory. Page tables are the kernel pages, since a program can
-//! make them quickly and kpageflags names them.
+//! The kernel grows into fragmented memory.
 // boot: --memory 192M --append palloc.fallback=opbs
 
 use std::collections::BTreeSet;
@@ -8,56 +7,17 @@ use std::fs;
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
+use witness::taint::{blocks_with_page_tables, is_hole, page_tables};
 use witness::*;
 
 const BLOCK: u64 = 512;
-const PAGE_TABLE: u64 = 1 << 26;
 const TABLES: usize = 4096;
 const POLICY: &str = "/sys/fs/cgroup/palloc.fallback";
 const EVENTS: &str = "/sys/kernel/tracing/events/pagewright_fallback/enable";
 
-fn free_bytes() -> Result<usize> {
-    Ok(number_in("/proc/meminfo", "MemFree:")? as usize * 1024)
-}
-
-fn is_hole(page: usize) -> bool {
-    page % 32 < 8
-}
-
-/// Background compaction would close the holes, sooner or later as the host's load has it.
-fn no_background_compaction() -> Result<[Knob; 2]> {
-    let off = |name: &str| Knob::set(&format!("/proc/sys/vm/{name}"), "0");
-    Ok([off("compaction_proactiveness")?, off("watermark_boost_factor")?])
-}
-
-/// Fills memory, and frees a quarter of it in holes of eight pages.
 fn riddled() -> Result<Mapping> {
     pin_to_cpu(0)?;
-    let memory = Mapping::anonymous((free_bytes()? - 6 * MIB) / MIB * MIB)?;
-    memory.advise(libc::MADV_NOHUGEPAGE)?;
-    memory.fill(1);
-    for first in (0..memory.pages()).step_by(32) {
-        memory.advise_pages(first, 8, libc::MADV_DONTNEED)?;
-    }
-    Ok(memory)
-}
-
-/// Reading one page in every 2 MiB costs a page table each, and nothing else.
-fn page_tables(count: usize) -> Result<Mapping> {
-    let flags = libc::MAP_PRIVATE | libc::MAP_NORESERVE;
-    let sparse = Mapping::new(count * 2 * MIB, flags, None)?;
-    sparse.advise(libc::MADV_NOHUGEPAGE)?;
-    (0..count).for_each(|i| _ = sparse.read(i * BLOCK as usize));
-    Ok(sparse)
-}
-
-fn blocks_with_page_tables() -> Result<BTreeSet<u64>> {
-    let flags = page_flags(0, 191 * MIB / PAGE)?;
-    Ok((0..)
-        .zip(flags)
-        .filter(|(_, flags)| flags & PAGE_TABLE != 0)
-        .map(|it| it.0 / BLOCK)
-        .collect())
+    taint::riddled(6 * MIB)
 }
 
 fn check_ledgers() -> Result<()> {

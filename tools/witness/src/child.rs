@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! A closure that runs in a process of its own.
+//! A closure that runs in a process of its own, and the CPU that it runs on.
 
 use std::io;
 use std::os::unix::process::ExitStatusExt;
@@ -79,4 +79,13 @@ impl Drop for Child {
             self.reap(0);
         }
     }
+}
+
+/// Confines the calling thread to one CPU.
+pub fn pin_to_cpu(cpu: usize) -> Result<()> {
+    let mask: u64 = 1 << cpu;
+    // SAFETY: the mask has the stated size.
+    let result = unsafe { libc::syscall(libc::SYS_sched_setaffinity, 0, 8, &mask) };
+    ensure!(result == 0, "sched_setaffinity: {}", io::Error::last_os_error());
+    Ok(())
 }

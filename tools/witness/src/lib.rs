@@ -9,14 +9,29 @@ mod dma_buf;
 mod group;
 mod memory;
 mod pagemap;
+mod random;
+pub mod taint;
+pub mod wear;
 
-pub use child::Child;
+pub use child::{pin_to_cpu, Child};
 pub use dma_buf::DmaBuf;
 pub use group::{machine, require_guest, Group, CGROUP_ROOT, SYSFS};
 pub use memory::{Mapping, MADV_COLOR_OPEN, MADV_COLOR_RESTRICT, MAP_COLOR_RESTRICT};
 pub use pagemap::{frames_of, page_flags, Map};
+pub use random::Random;
 
-/// The page size of every guest that is booted here.
+/// The page size of the x86-64 guests. What runs on arm64 too asks [`page_size`].
 pub const PAGE: usize = 4096;
 /// One mebibyte.
 pub const MIB: usize = 1 << 20;
+
+/// This machine's page size.
+pub fn page_size() -> usize {
+    // SAFETY: no memory is involved.
+    unsafe { libc::getauxval(libc::AT_PAGESZ) as usize }
+}
+
+/// The size of a huge page and of a pageblock: what one page table maps.
+pub fn huge_page_size() -> usize {
+    page_size() * (page_size() / size_of::<u64>())
+}

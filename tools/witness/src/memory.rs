@@ -9,7 +9,7 @@ use std::ptr;
 use anyhow::{Context, Result};
 use libc::c_int;
 
-use crate::{frames_of, MIB, PAGE};
+use crate::{frames_of, huge_page_size, page_size};
 
 /// As in `<linux/colormap.h>`.
 pub const MAP_COLOR_RESTRICT: c_int = 0x200_0000;
@@ -18,16 +18,19 @@ pub const MADV_COLOR_RESTRICT: c_int = 240;
 /// As in `<linux/colormap.h>`.
 pub const MADV_COLOR_OPEN: c_int = 241;
 
-const HUGE_PAGE: usize = 2 * MIB;
-
 /// A readable, writable mapping that starts on a huge page boundary.
 #[derive(Debug)]
 pub struct Mapping {
     address: usize,
     len: usize,
+    page_shift: u32,
 }
 
 impl Mapping {
+    fn at(address: usize, len: usize) -> Mapping {
+        Mapping { address, len, page_shift: page_size().ilog2() }
+    }
+
     /// Maps `len` bytes of `file`, or of anonymous memory, with these `mmap` flags.
     pub fn new(len: usize, flags: c_int, file: Option<&File>) -> io::Result<Mapping> {
         let mmap = |at: usize, len: usize, prot: c_int, flags: c_int, fd: c_int| {
@@ -39,11 +42,11 @@ impl Mapping {
         };
         // What is left of the reservation keeps neighbouring mappings from merging with this one.
         let reserve = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        let room = mmap(0, len + 2 * HUGE_PAGE, libc::PROT_NONE, reserve, -1)?;
+        let room = mmap(0, len + 2 * huge_page_size(), libc::PROT_NONE, reserve, -1)?;
         let (kind, fd) = file.map_or((libc::MAP_ANONYMOUS, -1), |file| (0, file.as_raw_fd()));
-        let at = (room + 1).next_multiple_of(HUGE_PAGE);
+        let at = (room + 1).next_multiple_of(huge_page_size());
         let prot = libc::PROT_READ | libc::PROT_WRITE;
-        Ok(Mapping { address: mmap(at, len, prot, flags | kind | libc::MAP_FIXED, fd)?, len })
+        Ok(Mapping::at(mmap(at, len, prot, flags | kind | libc::MAP_FIXED, fd)?, len))
     }
 
     /// Part of a file, shared. This one goes wherever the kernel puts it.
@@ -52,7 +55,7 @@ impl Mapping {
         // SAFETY: the kernel chooses the range.
         match unsafe { libc::mmap(ptr::null_mut(), len, prot, libc::MAP_SHARED, fd, offset as _) } {
             libc::MAP_FAILED => Err(io::Error::last_os_error()),
-            address => Ok(Mapping { address: address as usize, len }),
+            address => Ok(Mapping::at(address as usize, len)),
         }
     }
 
@@ -80,12 +83,12 @@ impl Mapping {
 
     /// The number of pages.
     pub fn pages(&self) -> usize {
-        self.len / PAGE
+        self.len >> self.page_shift
     }
 
     fn word(&self, page: usize) -> *mut u64 {
         assert!(page < self.pages());
-        (self.address + page * PAGE) as *mut u64
+        (self.address + (page << self.page_shift)) as *mut u64
     }
 
     /// Writes the first word of a page.
@@ -119,7 +122,7 @@ impl Mapping {
     pub fn advise_pages(&self, first: usize, count: usize, advice: c_int) -> io::Result<()> {
         assert!(first + count <= self.pages());
         // SAFETY: the range lies in the mapping, to which no reference exists.
-        match unsafe { libc::madvise(self.word(first).cast(), count * PAGE, advice) } {
+        match unsafe { libc::madvise(self.word(first).cast(), count << self.page_shift, advice) } {
             0 => Ok(()),
             _ => Err(io::Error::last_os_error()),
         }

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use anyhow::{ensure, Context, Result};
 
-use crate::PAGE;
+use crate::page_size;
 
 fn read_entries(path: &str, first: u64, count: usize) -> Result<Vec<u64>> {
     let mut bytes = vec![0; count * 8];
@@ -19,10 +19,11 @@ fn read_entries(path: &str, first: u64, count: usize) -> Result<Vec<u64>> {
 /// The frame behind each page of a range of process `pid`; `None` where no page is present.
 pub fn frames_of(pid: u32, address: usize, len: usize) -> Result<Vec<Option<u64>>> {
     let path = format!("/proc/{pid}/pagemap");
-    let frames: Vec<Option<u64>> = read_entries(&path, (address / PAGE) as u64, len / PAGE)?
-        .into_iter()
-        .map(|entry| (entry >> 63 == 1).then_some(entry & ((1 << 55) - 1)))
-        .collect();
+    let frames: Vec<Option<u64>> =
+        read_entries(&path, (address / page_size()) as u64, len / page_size())?
+            .into_iter()
+            .map(|entry| (entry >> 63 == 1).then_some(entry & ((1 << 55) - 1)))
+            .collect();
     ensure!(!frames.contains(&Some(0)), "{path} hides frames without CAP_SYS_ADMIN");
     Ok(frames)
 }
@@ -50,7 +51,7 @@ impl Map {
 
     /// The bin of a frame.
     pub fn bin(self, frame: u64) -> usize {
-        let address = frame * PAGE as u64;
+        let address = frame * page_size() as u64;
         let parity = |bits: &[u32]| bits.iter().fold(0, |sum, bit| sum ^ (address >> bit) & 1);
         self.0.iter().enumerate().map(|(i, bits)| (parity(bits) as usize) << i).sum()
     }

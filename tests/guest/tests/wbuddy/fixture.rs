@@ -2,12 +2,12 @@
 //! A levelled group on evenly worn memory, with a worker that runs only when told to.
 
 use std::fs::{self, File, OpenOptions};
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{ensure, Result};
-use witness::{machine, Group, Mapping, PAGE, SYSFS};
+pub use witness::wear::*;
+use witness::{machine, Group, Mapping, PAGE};
 
 const KNOBS: [(&str, &str); 6] = [
     ("sample_ms", "3600000"),
@@ -17,35 +17,6 @@ const KNOBS: [(&str, &str); 6] = [
     ("exchange_pages", "256"),
     ("slack", "0"),
 ];
-
-pub fn wear() -> Group {
-    Group::existing(format!("{SYSFS}/wear"))
-}
-
-/// Every frame's count.
-pub fn counts() -> Result<Vec<u32>> {
-    let (file, mut bytes) = (File::open(wear().path().join("counts"))?, vec![0; frame_end()? * 4]);
-    file.read_exact_at(&mut bytes, 0)?;
-    Ok(bytes.as_chunks().0.iter().map(|&count| u32::from_le_bytes(count)).collect())
-}
-
-pub fn frame_end() -> Result<usize> {
-    Ok(wear().get("frames")?.rsplit('-').next().unwrap_or_default().parse::<usize>()? + 1)
-}
-
-/// Gives each frame the highest count so far plus its `extra`.
-pub fn wear_out(extra: impl Fn(u64) -> u32) -> Result<()> {
-    let counts = counts()?;
-    let base = counts.iter().copied().max().unwrap_or(0);
-    let new = (0..counts.len() as u64).flat_map(|frame| (base + extra(frame)).to_le_bytes());
-    let file = OpenOptions::new().write(true).open(wear().path().join("counts"))?;
-    Ok(file.write_all_at(&new.collect::<Vec<u8>>(), 0)?)
-}
-
-/// A seventh of the frames, spread over every bin.
-pub fn is_marked(frame: u64) -> bool {
-    frame % 7 == 3
-}
 
 pub fn round() -> Result<()> {
     wear().set("run", "1")
