@@ -31,10 +31,7 @@ fn page_size() -> usize {
     unsafe { libc::getauxval(libc::AT_PAGESZ) as usize }
 }
 
-#[no_mangle]
-pub extern "C" fn malloc(size: usize) -> *mut c_void {
-    raw::malloc(size)
-}
+nightwatch_alloc::export_malloc_and_free!();
 
 #[no_mangle]
 pub extern "C" fn calloc(count: usize, size: usize) -> *mut c_void {
@@ -72,7 +69,6 @@ macro_rules! frees {
 }
 
 frees! {
-    free();
     cfree();
     free_sized(usize);
     free_aligned_sized(usize, usize);

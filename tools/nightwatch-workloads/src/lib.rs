@@ -11,7 +11,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-pub use patterns::{Memory, Pattern, Random, PATTERNS};
+pub use patterns::{Memory, Pattern, PATTERNS};
+pub use witness::Random;
 
 /// The cache that the patterns are sized for: 16 colours of 16 ways.
 pub const CACHE: usize = 1 << 20;
@@ -23,7 +24,11 @@ pub const STREAM: usize = 4 * CACHE;
 pub const LINE: usize = 64;
 
 /// The restricted mappings of a process, as smaps showed them.
-pub struct Restricted(Vec<Range<usize>>);
+pub struct Restricted {
+    ranges: Vec<Range<usize>>,
+    /// The bytes of them that are in memory.
+    pub resident: usize,
+}
 
 impl Restricted {
     /// Those of this process.
@@ -33,23 +38,26 @@ impl Restricted {
 
     /// Those of any process.
     pub fn of(pid: u32) -> Result<Restricted> {
-        let (mut ranges, mut current) = (Vec::new(), 0..0);
+        let (mut ranges, mut current, mut resident, mut kib) = (Vec::new(), 0..0, 0, 0);
         for line in fs::read_to_string(format!("/proc/{pid}/smaps"))?.lines() {
             let mut words = line.split_whitespace();
             let first = words.next().unwrap_or_default();
             if let Some((start, end)) = first.split_once('-') {
                 current = usize::from_str_radix(start, 16)?..usize::from_str_radix(end, 16)?;
+            } else if first == "Rss:" {
+                kib = words.next().unwrap_or_default().parse()?;
             } else if first == "VmFlags:" && words.any(|flag| flag == "cr") {
                 ranges.push(current.clone());
+                resident += kib * 1024;
             }
         }
-        Ok(Restricted(ranges))
+        Ok(Restricted { ranges, resident })
     }
 
     /// How many of `len` bytes at `address` are restricted.
     pub fn bytes(&self, address: usize, len: usize) -> usize {
         let overlap = |range: &Range<usize>| range.start.max(address)..range.end.min(address + len);
-        self.0.iter().map(|range| overlap(range).len()).sum()
+        self.ranges.iter().map(|range| overlap(range).len()).sum()
     }
 }
 

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use crate::{CACHE, LINE};
+use crate::{Random, CACHE, LINE};
 
 const KIB: usize = 1 << 10;
 const PAGE: usize = 4 * KIB;
@@ -14,19 +14,6 @@ pub trait Memory {
     fn read(&mut self, offset: usize);
     /// Writes a line.
     fn write(&mut self, offset: usize);
-}
-
-/// A repeatable stream of numbers.
-#[derive(Default)]
-pub struct Random(u64);
-
-impl Random {
-    /// The next number under `limit`.
-    pub fn below(&mut self, limit: usize) -> usize {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed = (self.0 ^ self.0 >> 31).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        ((u128::from(mixed ^ mixed >> 29) * limit as u128) >> 64) as usize
-    }
 }
 
 type Pass = fn(&mut dyn Memory, usize, &mut Random);

@@ -2,11 +2,11 @@
 //! A polluter and a victim, apart or as two threads of one process.
 
 use std::hint::black_box;
-use std::{io, mem, slice, thread};
+use std::{io, slice, thread};
 
 use anyhow::{bail, ensure, Result};
 use nightwatch_workloads::{Random, CACHE, LINE, STREAM};
-use witness::{Mapping, MAP_COLOR_RESTRICT};
+use witness::{pin_to_cpu, Mapping, MAP_COLOR_RESTRICT};
 
 /// Reads or rewrites a buffer for ever, and says when it starts.
 /// It is from `malloc`, unless it is restricted `by-hand`.
@@ -61,22 +61,11 @@ pub fn chase() -> Result<()> {
 /// Streams on CPU 1 and chases on CPU 0.
 pub fn both(access: &str, source: &str) -> Result<()> {
     thread::scope(|scope| {
-        scope.spawn(|| finish(pin(1).and_then(|()| stream(access, source))));
-        finish(pin(0).and_then(|()| chase()))
+        scope.spawn(|| finish(pin_to_cpu(1).and_then(|()| stream(access, source))));
+        finish(pin_to_cpu(0).and_then(|()| chase()))
     })
 }
 
 fn finish(result: Result<()>) -> ! {
     std::process::exit(i32::from(result.inspect_err(|error| eprintln!("{error:#}")).is_err()))
-}
-
-fn pin(cpu: usize) -> Result<()> {
-    // SAFETY: zeroes are an empty set, which outlives the calls.
-    let result = unsafe {
-        let mut set = mem::zeroed();
-        libc::CPU_SET(cpu, &mut set);
-        libc::sched_setaffinity(0, size_of_val(&set), &set)
-    };
-    ensure!(result == 0, "moving to CPU {cpu}: {}", io::Error::last_os_error());
-    Ok(())
 }

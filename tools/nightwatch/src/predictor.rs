@@ -26,7 +26,7 @@ pub enum Plan {
 
 /// A block with any of these address bits set is plain. Tracked chunks start a page; packed ones
 /// start anywhere, so this is 0 once there may be any.
-static PLAIN_BITS: AtomicUsize = AtomicUsize::new(0xfff);
+pub static PLAIN_BITS: AtomicUsize = AtomicUsize::new(0xfff);
 /// How many tracked chunks there are with each hash. Written under the lock.
 static TRACKED: [AtomicU32; 4096] = [const { AtomicU32::new(0) }; 4096];
 

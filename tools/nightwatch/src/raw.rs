@@ -72,10 +72,75 @@ pub unsafe fn realloc(block: *mut c_void, size: usize) -> *mut c_void {
     }
 }
 
+/// Defines C's `malloc` and `free` as [`malloc`] and [`free`] in three instructions and in two.
+/// The compiler does not branch straight into another function.
+#[cfg(target_arch = "x86_64")]
+#[macro_export]
+macro_rules! export_malloc_and_free {
+    () => {
+        // SAFETY: as `thread::charge`, and both targets take `malloc`'s argument in its register.
+        #[unsafe(naked)]
+        #[no_mangle]
+        pub extern "C" fn malloc(size: usize) -> *mut std::ffi::c_void {
+            std::arch::naked_asm!(
+                "mov rax, qword ptr [rip + nightwatch_thread@GOTTPOFF]",
+                "sub qword ptr fs:[rax], rdi",
+                "jae {plain}",
+                "xor esi, esi",
+                "jmp {slow}",
+                plain = sym $crate::raw::parts::plain_malloc,
+                slow = sym $crate::raw::parts::allocate,
+            )
+        }
+
+        // SAFETY: as `predictor::is_surely_plain`, and both targets have `free`'s signature.
+        #[unsafe(naked)]
+        #[no_mangle]
+        pub unsafe extern "C" fn free(block: *mut std::ffi::c_void) {
+            std::arch::naked_asm!(
+                "test qword ptr [rip + {bits}], rdi",
+                "jnz {plain}",
+                "jmp {slow}",
+                bits = sym $crate::raw::parts::PLAIN_BITS,
+                plain = sym $crate::raw::parts::plain_free,
+                slow = sym $crate::raw::parts::release,
+            )
+        }
+    };
+}
+
+/// Defines C's `malloc` and `free` as [`malloc`] and [`free`].
+#[cfg(not(target_arch = "x86_64"))]
+#[macro_export]
+macro_rules! export_malloc_and_free {
+    () => {
+        #[no_mangle]
+        pub extern "C" fn malloc(size: usize) -> *mut std::ffi::c_void {
+            $crate::raw::malloc(size)
+        }
+
+        #[no_mangle]
+        pub unsafe extern "C" fn free(block: *mut std::ffi::c_void) {
+            // SAFETY: the contracts are the same.
+            unsafe { $crate::raw::free(block) }
+        }
+    };
+}
+
+/// What that macro refers to.
+#[doc(hidden)]
+pub mod parts {
+    pub use tikv_jemalloc_sys::{free as plain_free, malloc as plain_malloc};
+
+    pub use super::{allocate, release};
+    pub use crate::predictor::PLAIN_BITS;
+}
+
 // The slow paths are `extern "C"`, which cannot unwind, so that the fast paths can jump to them.
 
+#[doc(hidden)]
 #[inline(never)]
-extern "C" fn allocate(size: usize, flags: c_int) -> *mut c_void {
+pub extern "C" fn allocate(size: usize, flags: c_int) -> *mut c_void {
     thread::with(|thread| thread.refund(size));
     obtain(size, flags, predictor::plan(size))
 }
@@ -125,8 +190,9 @@ fn obtain(size: usize, flags: c_int, plan: Plan) -> *mut c_void {
 /// # Safety
 ///
 /// As for [`free`].
+#[doc(hidden)]
 #[inline(never)]
-unsafe extern "C" fn release(block: *mut c_void) {
+pub unsafe extern "C" fn release(block: *mut c_void) {
     let address = block as usize;
     // SAFETY: the block is live, and nothing needs its contents.
     unsafe {

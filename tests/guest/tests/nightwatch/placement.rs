@@ -116,6 +116,15 @@ preloaded! {
 }
 
 preloaded! {
+    fn an_unprivileged_process_gets_its_stream_restricted() {
+        // SAFETY: no memory is involved, and the monitor has not started yet.
+        ensure!(unsafe { libc::setuid(1000) == 0 && libc::prctl(libc::PR_SET_DUMPABLE, 1) == 0 });
+        let block = Block::filled(STREAM, 4);
+        assert!(work_until(5000, || sweep(&block), |now| restricted(now, &block) == block.len())?);
+    }
+}
+
+preloaded! {
     fn the_global_allocator_restricts_a_vector() {
         let vector = vec![5u8; STREAM];
         stream_until_restricted(&vector, || ())?;

@@ -29,6 +29,12 @@ const SHORTEST_NAP: Duration = Duration::from_millis(10);
 const LONGEST_NAP: Duration = Duration::from_millis(320);
 /// Confirming and moving a polluter pays back, so it has this many times the routine budget.
 const URGENCY: f64 = 10.0;
+/// What has to be saved up before a round, which is more if it has many samples, and before a move.
+/// A move also costs the chunk its huge pages, and pays back only in a program that goes on: by
+/// default it waits for a second of CPU time.
+const ROUND_DEPOSIT: Duration = Duration::from_micros(400);
+const SAMPLE_DEPOSIT: Duration = Duration::from_micros(2);
+const MOVE_DEPOSIT: Duration = Duration::from_millis(20);
 /// What is switched under the lock at one time.
 const MOVE_STEP: usize = 1 << 20;
 
@@ -60,8 +66,8 @@ struct Account {
 
 impl Account {
     /// Work is paid for beforehand, so that a program that soon ends is not made to pay at all.
-    fn has_credit(&self, now: Duration) -> bool {
-        self.spent + Duration::from_micros(400) <= now.mul_f64(self.share)
+    fn has_credit(&self, now: Duration, deposit: Duration) -> bool {
+        self.spent + deposit <= now.mul_f64(self.share)
     }
 }
 
@@ -112,7 +118,7 @@ impl Monitor {
             return Step::Worked;
         }
         let now = os::process_time();
-        let (routine, urgent) = (self.routine.has_credit(now), self.urgent.has_credit(now));
+        let may_move = self.urgent.has_credit(now, MOVE_DEPOSIT);
         let mut waiting = false;
         let choice = with_ledger(|ledger| {
             waiting = ledger.has_moves(Mapping::Restricted);
@@ -120,7 +126,10 @@ impl Monitor {
                 let watch = self.watches.entry(id).or_default();
                 let is_urgent = watch.is_urgent(context);
                 waiting |= is_urgent;
-                let has_credit = if is_urgent { urgent } else { routine };
+                let samples = Survey::size(context, self.cache, 1 << watch.halvings) as u32;
+                let account = if is_urgent { &self.urgent } else { &self.routine };
+                let has_credit =
+                    account.has_credit(now, ROUND_DEPOSIT.max(SAMPLE_DEPOSIT * samples));
                 let order = (!is_urgent, watch.last_round, usize::MAX - context.live);
                 (has_credit && watch.is_due(context, now)).then_some((order, id, is_urgent))
             });
@@ -137,7 +146,7 @@ impl Monitor {
                     &mut self.routine
                 }
             }
-            None if urgent && move_some(Mapping::Restricted) => &mut self.urgent,
+            None if may_move && move_some(Mapping::Restricted) => &mut self.urgent,
             None if waiting => return Step::Waiting,
             None => return Step::Idle,
         };

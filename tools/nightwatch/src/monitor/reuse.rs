@@ -54,7 +54,10 @@ pub fn tally(pages: &[History], polls: usize, weight: usize, cache: Cache) -> Ta
         false => 0,
     };
 
-    let (mut tally, mut isolated) = (Tally::default(), 0);
+    // A reference near the end of the round could be seen to hit but never to miss, so those that
+    // were followed for long enough are tallied apart. The late ones count if they outnumber
+    // the misses, as when the program has just changed its ways.
+    let (mut tally, mut late, mut isolated) = (Tally::default(), Tally::default(), 0);
     for page in &active {
         let mut reference = first_touch(page.touches, 0);
         while let Some(start) = reference {
@@ -69,6 +72,8 @@ pub fn tally(pages: &[History], polls: usize, weight: usize, cache: Cache) -> Ta
             // A burst that spans much memory may hide reuse that needs the open mapping.
             let resolved = touched(start, start + 1) <= (cache.size / 3).max(2 * weight);
             let between = touched(last + 1, reference.unwrap_or(polls) - 1);
+            let followed = touched(last + 1, polls - 1) >= cache.overflow();
+            let tally = if followed { &mut tally } else { &mut late };
             if reference.is_some_and(|next| touched(start, next) < cache.size) {
                 tally.hits += 1;
             } else if resolved && between >= cache.overflow() {
@@ -78,6 +83,10 @@ pub fn tally(pages: &[History], polls: usize, weight: usize, cache: Cache) -> Ta
                 tally.doubts += 1;
             }
         }
+    }
+    if tally.misses <= late.hits + late.doubts {
+        tally.hits += late.hits;
+        tally.doubts += late.doubts;
     }
     // Scattered touches may be to a few lines of each page, which together fit in the cache.
     if isolated * 3 > tally.misses {

@@ -28,6 +28,18 @@ fn sample_count(pages: usize) -> usize {
 }
 
 impl Survey {
+    /// How many pages [`Survey::new`] samples, at most.
+    pub fn size(context: &Context, cache: Cache, thinning: usize) -> usize {
+        let (class, total) = (context.class, context.live);
+        let parts = match class.is_small() {
+            true => total / cache.sample_interval(),
+            false => sample_count(total / cache.page),
+        };
+        // No sample may stand for more than a burst, or one touch would seem to fill the cache.
+        let fewest = class.surely_touched(total, cache.page).div_ceil(cache.burst());
+        (parts / thinning).max(fewest).clamp(1, TEST_ACCESSED_MAX)
+    }
+
     /// Lays `chunks` end to end, cuts their s pages into s^0.65 equal parts, and takes a page from
     /// each at random. `thinning` divides the number of parts.
     pub fn new<'a>(
@@ -38,13 +50,7 @@ impl Survey {
         random: &mut Random,
     ) -> Survey {
         let (class, total) = (context.class, context.live);
-        let parts = match class.is_small() {
-            true => total / cache.sample_interval(),
-            false => sample_count(total / cache.page),
-        };
-        // No sample may stand for more than a burst, or one touch would seem to fill the cache.
-        let fewest = class.surely_touched(total, cache.page).div_ceil(cache.burst());
-        let parts = (parts / thinning).max(fewest).clamp(1, TEST_ACCESSED_MAX);
+        let parts = Survey::size(context, cache, thinning);
         let part = total / parts;
         let mut survey =
             Survey { weight: class.surely_touched(part, cache.page), ..Survey::default() };
