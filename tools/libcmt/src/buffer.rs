@@ -5,6 +5,7 @@ use std::ffi::CStr;
 use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use libc::{MAP_ANONYMOUS, MAP_FIXED, MAP_FIXED_NOREPLACE, MAP_PRIVATE, MAP_SHARED, PROT_NONE};
 
@@ -12,9 +13,15 @@ use crate::error::{last_errno, Error};
 
 pub(crate) const HEAP: &CStr = c"/dev/dma_heap/cma_global";
 
+#[inline]
 pub(crate) fn page_size() -> usize {
-    // SAFETY: the call has no requirements.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+    // Not a `OnceLock`, which a fork could leave locked.
+    static KNOWN: AtomicUsize = AtomicUsize::new(0);
+    if KNOWN.load(Relaxed) == 0 {
+        // SAFETY: the call has no requirements.
+        KNOWN.store(unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize, Relaxed);
+    }
+    KNOWN.load(Relaxed)
 }
 
 /// The heap is opened each time, so that the library keeps no descriptor but its buffers'.

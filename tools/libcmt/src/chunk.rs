@@ -83,9 +83,13 @@ impl Span {
         self.chunk().address() + self.first_unit() * UNIT
     }
 
+    pub(crate) fn units(&self) -> usize {
+        self.units.load(Relaxed).into()
+    }
+
     /// A bit for each of its units.
     pub(crate) fn mask(&self) -> u64 {
-        mask(self.units.load(Relaxed).into()) << self.first_unit()
+        mask(self.units()) << self.first_unit()
     }
 
     pub(crate) fn is_full(&self) -> bool {
@@ -155,9 +159,10 @@ impl Chunk {
     }
 
     /// Makes some free units a span of free slots of `size` bytes.
+    #[inline]
     pub(crate) fn cut(&'static self, first: usize, units: usize, size: usize) -> &'static Span {
         let (start, step, slots) = (first * UNIT / GRAIN, size / GRAIN, units * UNIT / size);
-        for grain in (start..).step_by(step).take(slots) {
+        for grain in (0..slots).map(|slot| start + slot * step) {
             self.marks[grain].store(((grain + step) % GRAINS) as u16, Relaxed);
         }
         let span = &self.spans[first];

@@ -16,6 +16,7 @@ mod buffer;
 mod chunk;
 mod error;
 pub mod ffi;
+mod large;
 mod pool;
 #[cfg(test)]
 mod tests;
@@ -33,12 +34,12 @@ use thread_heap::SMALL;
 const MEDIUM: usize = CHUNK / 2;
 
 /// An object's address, and whether it is known to be zero.
+#[inline(always)]
 fn place(size: usize, alignment: usize) -> Result<(usize, bool), Error> {
     if size > MEDIUM || alignment > UNIT {
         pool::lock().take_large(size, alignment)
     } else if size > SMALL {
-        let units = size.div_ceil(UNIT);
-        let object = pool::lock().take_span(units, units * UNIT)?.pop();
+        let object = pool::lock().take_medium(size.div_ceil(UNIT))?.pop();
         Ok((object.expect("a new span has a free slot"), false))
     } else {
         Ok((
@@ -55,7 +56,7 @@ fn allocate(size: usize, alignment: usize, zeroed: bool) -> Result<usize, Error>
     if size > isize::MAX as usize - 2 * CHUNK {
         return Err(Error::TooLarge);
     }
-    let rounded = size.max(1).next_multiple_of(alignment);
+    let rounded = (size.max(1) + alignment - 1) & !(alignment - 1);
     let (address, is_zero) = place(rounded, alignment).or_else(|_| {
         // What is kept for reuse may be just what stands in the way.
         trim();
@@ -87,7 +88,7 @@ fn free_in_pool(address: usize) {
     let mut pool = pool::lock();
     if let Some(slot) = Slot::at(address) {
         slot.push();
-        pool.return_span(slot.span);
+        pool.return_medium(slot.span);
     } else if !pool.return_large(address) {
         eprintln!("cmt_free: {address:#x} is not a live object of libcmt");
         process::abort();

@@ -2,7 +2,6 @@
 //! The global heap: every buffer of the process, under one lock, which comes after a thread heap's.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
 use std::mem::{self, ManuallyDrop};
 use std::ops::Range;
 use std::ptr;
@@ -10,11 +9,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use crate::buffer::{page_size, Buffer};
 use crate::chunk::{mask, Chunk, Span, CHUNK, UNIT, UNITS};
+use crate::large::Large;
 use crate::thread_heap::{self, ThreadHeap};
 use crate::Error;
-
-/// How many bytes of freed large objects are kept for reuse. One empty chunk is kept too.
-const SPARE_BYTES: usize = 8 << 20;
 
 /// A buffer that is cut into spans.
 struct Shared {
@@ -31,7 +28,11 @@ impl Shared {
 
     /// The first of `units` free units in a row.
     fn room(&self, units: usize) -> Option<usize> {
-        let starts = (1..units).fold(self.free, |starts, _| starts & starts >> 1);
+        let (mut starts, mut run) = (self.free, 1);
+        while run < units {
+            let step = run.min(units - run);
+            (starts, run) = (starts & starts >> step, run + step);
+        }
         (starts != 0).then_some(starts.trailing_zeros() as usize)
     }
 }
@@ -39,10 +40,9 @@ impl Shared {
 pub(crate) struct Pool {
     /// Oldest first, which is the order in which they are filled.
     shared: Vec<Shared>,
-    /// Objects with a buffer of their own, by address.
-    large: BTreeMap<usize, Buffer>,
-    /// Freed ones, oldest first.
-    spare: Vec<Buffer>,
+    large: Large,
+    /// The span of the medium object that was freed last, while there is only one chunk to keep.
+    recent: Option<&'static Span>,
     /// Where the buffers of this process's ancestors were.
     inherited: Vec<Range<usize>>,
     unused_records: Vec<&'static Chunk>,
@@ -52,6 +52,7 @@ pub(crate) struct Pool {
 
 static POOL: Mutex<Pool> = Mutex::new(Pool::new());
 
+#[inline]
 pub(crate) fn lock() -> MutexGuard<'static, Pool> {
     POOL.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -60,16 +61,35 @@ impl Pool {
     const fn new() -> Pool {
         Pool {
             shared: Vec::new(),
-            large: BTreeMap::new(),
-            spare: Vec::new(),
+            large: Large::new(),
+            recent: None,
             inherited: Vec::new(),
             unused_records: Vec::new(),
             orphans: Vec::new(),
         }
     }
 
+    /// A span of `units`, with one slot.
+    #[inline]
+    pub(crate) fn take_medium(&mut self, units: usize) -> Result<&'static Span, Error> {
+        let recent = self.recent.take_if(|span| span.units() == units);
+        recent.map_or_else(|| self.take_span(units, units * UNIT), Ok)
+    }
+
+    /// Takes back such a span, whose slot is free.
+    #[inline]
+    pub(crate) fn return_medium(&mut self, span: &'static Span) {
+        let spent = if self.shared.len() == 1 { self.recent.replace(span) } else { Some(span) };
+        spent.inspect(|span| self.return_span(span));
+    }
+
+    fn forget_recent(&mut self) {
+        self.recent.take().inspect(|span| self.return_span(span));
+    }
+
     /// A span of `units`, with slots of `size` bytes.
     pub(crate) fn take_span(&mut self, units: usize, size: usize) -> Result<&'static Span, Error> {
+        self.forget_recent();
         let found = self.shared.iter().enumerate().find_map(|(i, it)| Some((i, it.room(units)?)));
         let (i, first) = match found {
             Some(found) => found,
@@ -80,6 +100,7 @@ impl Pool {
     }
 
     /// Adds a chunk, or under a tight quota as much of one as is needed.
+    #[cold]
     fn grow(&mut self, units: usize) -> Result<usize, Error> {
         let least = (units * UNIT).next_multiple_of(page_size());
         let buffer = Buffer::new(CHUNK, CHUNK).or_else(|_| Buffer::new(least, CHUNK))?;
@@ -95,7 +116,7 @@ impl Pool {
         let owner = self.shared.iter_mut().find(|it| ptr::eq(it.chunk, span.chunk()));
         let owner = owner.expect("a span's chunk is in the pool");
         owner.free |= span.mask();
-        if owner.is_empty() {
+        if owner.is_empty() && self.shared.len() > 1 {
             self.release_empty_chunks(1);
         }
     }
@@ -113,49 +134,32 @@ impl Pool {
         });
     }
 
-    /// An object with a buffer of its own, and whether that is fresh from the kernel, and so zero.
+    /// See [`Large::take`].
+    #[inline]
     pub(crate) fn take_large(
         &mut self,
         size: usize,
         alignment: usize,
     ) -> Result<(usize, bool), Error> {
-        let len = size.next_multiple_of(page_size());
-        // A spare buffer is aligned in physical memory only to the page.
-        let suits = |spare: &Buffer| {
-            alignment <= page_size() && (len..=len + len / 8).contains(&spare.addresses().len())
-        };
-        let (buffer, fresh) = match self.spare.iter().rposition(suits) {
-            Some(i) => (self.spare.remove(i), false),
-            None => (Buffer::new(len, alignment)?, true),
-        };
-        let address = buffer.addresses().start;
-        self.large.insert(address, buffer);
-        Ok((address, fresh))
+        self.large.take(size, alignment)
     }
 
     /// Frees what is not in a chunk. It is false if `address` is no such object, nor an ancestor's.
+    #[inline]
     pub(crate) fn return_large(&mut self, address: usize) -> bool {
-        let Some(buffer) = self.large.remove(&address) else {
-            return self.inherited.iter().any(|addresses| addresses.contains(&address));
-        };
-        if buffer.addresses().len() <= SPARE_BYTES {
-            self.spare.push(buffer);
-        }
-        while self.spare.iter().map(|spare| spare.addresses().len()).sum::<usize>() > SPARE_BYTES {
-            self.spare.remove(0);
-        }
-        true
+        self.large.free(address) || self.inherited.iter().any(|range| range.contains(&address))
     }
 
     /// Returns every buffer that holds no span and no object.
     pub(crate) fn trim(&mut self) {
-        self.spare.clear();
+        self.large.trim();
+        self.forget_recent();
         self.release_empty_chunks(0);
     }
 
     /// The buffer that holds `address`, and the offset in it.
     pub(crate) fn locate(&self, address: usize) -> Result<(&Buffer, u64), Error> {
-        let large = self.large.range(..=address).next_back().map(|(_, buffer)| buffer);
+        let large = self.large.at_or_below(address);
         let mut buffers = large.into_iter().chain(self.shared.iter().map(|it| &it.buffer));
         let buffer = buffers.find(|buffer| buffer.addresses().contains(&address));
         let buffer = buffer.ok_or(Error::Foreign(address))?;
@@ -164,10 +168,9 @@ impl Pool {
 
     /// Starts afresh in a child of `fork`. Old records are not reused, since they mark objects live.
     fn disown(&mut self) {
-        let Pool { shared, large, spare, mut inherited, .. } = mem::replace(self, Pool::new());
+        let Pool { shared, large, mut inherited, .. } = mem::replace(self, Pool::new());
         shared.iter().for_each(|it| it.chunk.leave());
-        let buffers =
-            shared.into_iter().map(|it| it.buffer).chain(large.into_values()).chain(spare);
+        let buffers = shared.into_iter().map(|it| it.buffer).chain(large.into_buffers());
         inherited.extend(buffers.map(Buffer::disown));
         self.inherited = inherited;
     }
