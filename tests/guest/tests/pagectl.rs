@@ -131,6 +131,16 @@ fn apply_is_repeatable_and_all_or_nothing() -> Result<()> {
 }
 
 #[test]
+fn several_can_apply_one_file_at_once() -> Result<()> {
+    let groups: String = (0..8).map(|n| format!("[groups.'/rt/{n}']\nbins = {n}\n")).collect();
+    fs::write("/tmp/config.toml", format!("version = 1\nbank_map = 'xeon-w3530'\n{groups}"))?;
+    let _made = Cleanup("cd /sys/fs/cgroup; rmdir rt/*/ rt");
+    let text = sh("for n in 1 2 3 4; do pagectl apply /tmp/config.toml 2>&1 & done; wait")?;
+    assert_eq!(text.matches("in force already").count(), 3, "{text}");
+    Ok(())
+}
+
+#[test]
 fn detect_prints_no_map_under_a_hypervisor() -> Result<()> {
     let (status, text) = pagectl(&["map", "detect"])?;
     assert!(status == 2 && text.starts_with("pagectl: no map: under a hypervisor"), "{text}");

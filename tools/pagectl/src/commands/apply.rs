@@ -247,8 +247,19 @@ impl Plan {
     }
 }
 
+/// Services that start together each apply the file, and have to take turns. The lock is on a file
+/// that only root can open, so that nobody else can hold them up; a delegate goes without.
+fn wait_for_turn() -> Result<Option<fs::File>> {
+    let path = Cgroups::find()?.root.0.join("palloc.migrate");
+    let Ok(file) = fs::File::options().write(true).open(&path) else { return Ok(None) };
+    file.lock().with_context(|| format!("locking {path:?}"))?;
+    Ok(Some(file))
+}
+
 pub fn run(args: &Args, out: Output) -> Result<()> {
-    let plan = Plan::new(&Config::read(&args.file)?)?;
+    let config = Config::read(&args.file)?;
+    let _turn = wait_for_turn()?;
+    let plan = Plan::new(&config)?;
     if !args.dry_run {
         plan.carry_out()?;
         for group in &plan.migrate {

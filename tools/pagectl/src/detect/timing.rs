@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use anyhow::{ensure, Result};
 
-use super::solver::{Probe, LINE};
+use super::solver::{random, Probe, LINE};
 use crate::frames::{self, Page};
 use crate::maps::page_size;
 use crate::output::Progress;
@@ -27,11 +27,21 @@ impl Dram {
             cfg!(any(target_arch = "x86_64", target_arch = "aarch64")),
             "no map: timing needs x86-64 or arm64"
         );
-        let memory = vec![1; mebibytes << 20];
-        // SAFETY: the range is the vector's. Locking only makes it less likely that a page moves.
-        unsafe { libc::mlock(memory.as_ptr().cast(), memory.len()) };
+        let mut memory = vec![0; mebibytes << 20];
         let (start, page) = (memory.as_ptr() as u64, page_size());
         let whole = start.next_multiple_of(page)..(start + memory.len() as u64) / page * page;
+        // Small pages in a shuffled order have frames that are unrelated to their addresses, so
+        // that a TLB's conflicts cannot pass for the DRAM's.
+        // SAFETY: the range is the vector's, and the advice changes no data.
+        unsafe {
+            libc::madvise(whole.start as _, (whole.end - whole.start) as _, libc::MADV_NOHUGEPAGE)
+        };
+        let (mut order, mut seed): (Vec<u64>, u64) =
+            (whole.clone().step_by(page as usize).collect(), 0);
+        order.sort_by_cached_key(|_| random(&mut seed));
+        order.iter().for_each(|address| memory[(address - start) as usize] = 1);
+        // SAFETY: as above. Locking only makes it less likely that a page moves.
+        unsafe { libc::mlock(memory.as_ptr().cast(), memory.len()) };
         let (pages, lines_per_page) =
             (frames::pages(process::id(), whole)?, (page / LINE) as usize);
         Ok(Dram { memory, pages, lines_per_page, progress: Progress::start(), pairs: 0 })
