@@ -1,20 +1,29 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # Linux's build reads Kbuild, not this file.
 
-.PHONY: help run test lint bench install-tree
+.PHONY: help run test test-all soak lint bench deb install-tree
 
 help:
 	@echo 'make run                 set up, boot the kernel and show it at work'
 	@echo 'make test                set up, then run the host, KUnit and guest tests'
+	@echo 'make test-all            those, arm64, PREEMPT_RT, packages and the selftests of Linux'
+	@echo 'make soak                stress and random changes: 30 minutes, then 10 with KASAN'
 	@echo 'make lint                rustfmt, clippy and shellcheck'
 	@echo 'make bench [ONLY=name]   benchmarks beside stock Linux, three runs each or RUNS=n'
+	@echo 'make deb                 Debian packages of the kernel and the tools, in target/deb'
 	@echo 'make install-tree KDIR=  add Pagewright to your own Linux 6.12 tree'
 
 run:
-	@scripts/qemu-run.sh -- pagewright-demo </dev/null
+	@scripts/qemu-run.sh --memory 512M --append cma_global=4x32M -- pagewright-demo </dev/null
 
 test:
 	@scripts/test.sh
+
+test-all:
+	@scripts/test.sh all
+
+soak:
+	@scripts/test.sh soaks
 
 lint:
 	@scripts/lint.sh
@@ -22,6 +31,9 @@ lint:
 bench:
 	@scripts/setup.sh --tests
 	@scripts/with-toolchain.sh cargo run --quiet --release --locked --target-dir target --bin pagewright-bench -- --runs "$${RUNS:-3}" $$ONLY
+
+deb:
+	@scripts/deb.sh
 
 install-tree:
 	@scripts/install-tree.sh "$$KDIR"

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: GPL-2.0-only
-# Builds a kernel unless the cache has it, and prints the path of its image.
+# Builds a kernel unless the cache has it, and prints the path of its image, or with --deb of its
+# Debian package.
 #
 # An image is stored under a digest of everything that went into it, so checkouts can share the
 # cache and none of them can boot a stale kernel.
@@ -10,13 +11,13 @@ set -euo pipefail
 . "$ROOT/scripts/lib/toolchain.sh"
 . "$ROOT/scripts/lib/tree.sh"
 
-usage() { die "usage: build-kernel.sh release|debug|stock|rt|kasan [x86_64|arm64|arm64-16k] [--clippy]"; }
+usage() { die "usage: build-kernel.sh release|debug|stock|rt|kasan [x86_64|arm64|arm64-16k] [--clippy|--deb]"; }
 
 flavour=${1:-} target=x86_64 mode=''
 for word in "${@:2}"; do
 	case $word in
 	x86_64 | arm64 | arm64-16k) target=$word ;;
-	--clippy) mode=$word ;;
+	--clippy | --deb) mode=$word ;;
 	*) usage ;;
 	esac
 done
@@ -115,13 +116,9 @@ inputs=$(inputs_id)
 image=$CACHE/images/$target-$flavour-$inputs
 use_cached_image
 
-base=$CACHE/linux-$source
-tree=$base/pristine
+tree=$("$ROOT/scripts/linux-tree.sh" 9>&-)
+base=${tree%/*}
 out=$base/$target-$flavour
-(
-	lock_cache source
-	[ -d "$tree" ] || phase "Unpacking $LINUX_SOURCE" unpack_linux "$tree"
-)
 if [ "$flavour" != stock ]; then
 	tree=$out-source
 	[ -d "$tree" ] || link_tree "$base/pristine" "$tree"
@@ -145,6 +142,16 @@ phase "Building the $target $flavour kernel" compile "${boot_image##*/}"
 if [ "$(inputs_id)" != "$inputs" ]; then
 	say "the sources changed during the build"
 	exec "$0" "$@" 9>&-
+fi
+if [ "$mode" = --deb ]; then
+	# Linux leaves its packages above the build directory. Only the image's is wanted.
+	version=$(package_version)
+	phase "Packaging the kernel" compile bindeb-pkg KDEB_PKGVERSION="$version" DEBFULLNAME="$MAINTAINER" DEBEMAIL="$MAINTAINER_MAIL" \
+		KDEB_CHANGELOG_DIST=unstable KDEB_COMPRESS=gzip DPKG_FLAGS=--no-check-builddeps
+	find "$base" -maxdepth 1 -name "linux-image-*_${version}_*.deb" -exec mv {} "$out/image.deb" \;
+	find "$base" -maxdepth 1 -name "linux-*_${version}_*" -delete
+	echo "$out/image.deb"
+	exit
 fi
 cp "$out/$boot_image" "$image.partial"
 mv "$image.partial" "$image"

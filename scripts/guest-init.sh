@@ -1,10 +1,11 @@
 #!/bin/busybox sh
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=dash
-# The guest's first process. Its root is the host's, read-only, under a writable layer in memory.
+# The guest's first process. Its root is the host's or a directory there, read-only, under a writable
+# layer in memory.
 # write_initrd (lib/guest.sh) provides /settings.
 set -e
-checkout='' workdir='' has_share='' has_rig=''
+checkout='' workdir='' root='' tools='' has_share='' has_rig=''
 /bin/busybox mount -t proc proc /proc
 /bin/busybox --install -s /bin
 export PATH=/bin
@@ -19,13 +20,13 @@ nine_p host /host ,ro,cache=loose
 nine_p control /control
 mount -t tmpfs layer /layer
 mkdir /layer/upper /layer/work
-mount -t overlay -o lowerdir=/host,upperdir=/layer/upper,workdir=/layer/work root /guest
+mount -t overlay -o "lowerdir=/host$root,upperdir=/layer/upper,workdir=/layer/work" root /guest
 
 cd /guest
 mount -t proc proc proc
 mount -t sysfs sys sys
 mount -t debugfs debugfs sys/kernel/debug
-mount -t tracefs tracefs sys/kernel/tracing
+[ ! -d sys/kernel/tracing ] || mount -t tracefs tracefs sys/kernel/tracing
 mount -t cgroup2 cgroup2 sys/fs/cgroup
 mount -t devtmpfs dev dev
 mkdir -p dev/pts dev/shm mnt/share usr/local/bin
@@ -41,7 +42,7 @@ if [ ! -d ".$checkout" ]; then
 	mount --bind "/host$checkout" ".$checkout"
 fi
 [ -d ".$workdir" ] || workdir=/
-for library in ".$checkout"/target/release/lib*.so; do
+for library in ".$tools"/lib*.so; do
 	[ ! -f "$library" ] || ln -sf "${library#.}" usr/lib/
 done
 
@@ -50,7 +51,7 @@ run_command() {
 	[ -z "$has_rig" ] || set -- memrig exec "$@"
 	# shellcheck disable=SC2016
 	exec env -i HOME=/root LANG=C.UTF-8 TERM=xterm \
-		PATH="$checkout/target/release:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin" \
+		PATH="$tools:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin" \
 		/bin/busybox unshare -m /bin/busybox sh -c \
 		'cd /guest && /bin/busybox mount --move . / && exec /bin/busybox chroot . /bin/sh -c "$0" sh "$@"' \
 		'cd "$1" && shift && exec "$@"' "$workdir" "$@"

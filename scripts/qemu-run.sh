@@ -15,8 +15,8 @@ usage: qemu-run.sh [options] [-- COMMAND...]
 Runs COMMAND as root in a guest, or a shell without one. Standard output and the exit status are
 the command's; the status is 255 if the guest dies, times out or logs a kernel report.
 
-  --kernel release|debug|stock   default release
-  --arch x86_64
+  --kernel NAME                  release (default), debug, stock, rt or kasan
+  --arch x86_64|arm64|arm64-16k  default x86_64; the last has 16 KiB pages
   --memory SIZE                  default 1G
   --cpus N                       default 2
   --nodes N                      split memory and CPUs evenly among N NUMA nodes
@@ -32,7 +32,7 @@ the command's; the status is 255 if the guest dies, times out or logs a kernel r
 END
 }
 
-kernel=release memory=1G cpus=2 nodes=1 timeout='' append='' share='' icount='' ram_file=''
+kernel=release arch=x86_64 memory=1G cpus=2 nodes=1 timeout='' append='' share='' icount='' ram_file=''
 rig='' rig_options='' disks=() extra=()
 while [ $# -gt 0 ]; do
 	option=$1
@@ -48,7 +48,7 @@ while [ $# -gt 0 ]; do
 	esac
 	case $option in
 	--kernel) kernel=$1 ;;
-	--arch) [ "$1" = x86_64 ] || die "--arch $1: only x86_64 is supported" ;;
+	--arch) arch=$1 ;;
 	--memory) memory=$1 ;;
 	--cpus) cpus=$1 ;;
 	--nodes) nodes=$1 ;;
@@ -73,7 +73,9 @@ mebibytes() {
 	esac
 }
 
-[[ $kernel =~ ^(release|debug|stock)$ ]] || die "--kernel $kernel: expected release, debug or stock"
+[[ $kernel =~ ^(release|debug|stock|rt|kasan)$ ]] || die "--kernel $kernel: expected release, debug, stock, rt or kasan"
+[[ $arch =~ ^(x86_64|arm64|arm64-16k)$ ]] || die "--arch $arch: expected x86_64, arm64 or arm64-16k"
+[ -z "$rig" ] || [ "$arch" = x86_64 ] || die "--rig needs --arch x86_64"
 [[ $cpus =~ ^([1-9]|1[0-6])$ ]] || die "--cpus $cpus: expected a number from 1 to 16"
 [[ $nodes =~ ^[1-8]$ ]] || die "--nodes $nodes: expected a number from 1 to 8"
 [[ $timeout =~ ^[0-9]*$ ]] || die "--timeout $timeout: expected whole seconds"
@@ -87,8 +89,22 @@ for i in "${!disks[@]}"; do disks[i]=$(mebibytes --disk "${disks[i]}"); done
 [ -n "$timeout" ] || timeout=$(($# > 0 ? 600 : 0))
 
 "$ROOT/scripts/setup.sh" </dev/null || exit 255
-image=$("$ROOT/scripts/build-kernel.sh" "$kernel" </dev/null) || exit 255
-(cd "$ROOT" && cargo build --quiet --release --locked --target-dir target </dev/null >&2) || die "the tools did not build"
+# What differs with the architecture. guest_root is a directory of the host, or nothing for its root.
+if [ "$arch" = x86_64 ]; then
+	emulator=qemu-system-x86_64 machine=pc cpu_model=max guest_root='' busybox=$(command -v busybox)
+	tools=$ROOT/target/release cargo_options=()
+	# acpi=noirq: routing PCI interrupts through ACPI would take more than half of the boot.
+	boot_line='console=ttyS0 no_timer_check tsc=reliable acpi=noirq'
+else
+	. "$ROOT/scripts/lib/arm64.sh"
+	prepare_arm64 </dev/null
+	emulator=qemu-system-aarch64 machine=virt,gic-version=3 cpu_model=cortex-a76 guest_root=$ARM64_ROOT
+	busybox=$ARM64_ROOT/bin/busybox tools=$ROOT/target/$ARM64_TRIPLE/release boot_line=console=ttyAMA0
+	cargo_options=(--target "$ARM64_TRIPLE" -p pagectl -p pagewright-demo -p cmt -p nightwatch-preload)
+fi
+image=$("$ROOT/scripts/build-kernel.sh" "$kernel" "$arch" </dev/null) || exit 255
+(cd "$ROOT" && cargo build --quiet --release --locked --target-dir target "${cargo_options[@]}" </dev/null >&2) ||
+	die "the tools did not build"
 
 run=$(mktemp -d)
 helpers=()
@@ -98,30 +114,29 @@ mkdir -p "$run/control" "$CACHE/logs"
 find "$CACHE/logs" -type f -mtime +2 -delete
 log=$(mktemp "$CACHE/logs/$(date +%Y%m%d-%H%M%S)-$kernel-XXXX.log")
 
-machine=pc
-# acpi=noirq: routing PCI interrupts through ACPI would take more than half of the boot.
 qemu=(-nodefaults -display none -no-reboot -m "$memory" -kernel "$image" -initrd "$run/initrd"
 	-chardev "file,id=log,path=$(qemu_escape "$log")" -serial chardev:log -device virtio-serial-pci
-	-append "console=ttyS0 loglevel=5 panic=-1 oops=panic no_timer_check tsc=reliable acpi=noirq pagewright_guest=1$append")
+	-append "$boot_line loglevel=5 panic=-1 oops=panic pagewright_guest=1$append")
 if [ -n "$icount" ]; then
 	cpus=1
 	qemu+=(-accel tcg -icount shift=0)
 elif [ -n "$rig" ]; then
 	qemu+=(-accel "tcg,thread=multi")
-elif [ "${PAGEWRIGHT_ACCEL:-}" != tcg ] && [ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
+elif [[ ${PAGEWRIGHT_ACCEL:-} != tcg && $arch == x86_64 ]] && [ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
 	qemu+=(-accel kvm)
 else
 	# With a thread for each CPU, QEMU 7.2 now and then runs code that the kernel has just patched
 	# away, and the guest dies on a stale int3.
 	qemu+=(-accel "tcg,thread=single")
 fi
-qemu+=(-cpu max -smp "$cpus,sockets=$cpus")
+qemu+=(-cpu "$cpu_model" -smp "$cpus,sockets=$cpus")
 if [ -n "$rig" ]; then
 	plugin=$(qemu_escape "$ROOT/target/release/libmemrig_plugin.so")
 	qemu+=(-plugin "file=$plugin,report=$(qemu_escape "$run/rig.json"),memory=${memory}M$rig_options")
 fi
 # A file, and memrig's addresses, need RAM in one piece. Later machine types cannot spread that over nodes.
 one_piece=$ram_file$rig
+[[ -z $one_piece || $nodes == 1 || $arch == x86_64 ]] || die "--ram-file with --nodes needs --arch x86_64"
 [ -z "$one_piece" ] || ((nodes == 1)) || machine=pc-i440fx-5.0
 if [ -n "$ram_file" ]; then
 	qemu+=(-object "memory-backend-file,id=ram,size=${memory}M,share=on,mem-path=$(qemu_escape "$ram_file")")
@@ -143,11 +158,12 @@ done
 qemu+=(-machine "$machine" -virtfs "$(virtfs host /),readonly=on" -virtfs "$(virtfs control "$run/control")")
 [ -z "$share" ] || qemu+=(-virtfs "$(virtfs share "$share")")
 
-write_initrd "$run" "${share:+1}" "${rig:+1}" "$@"
+settings=(checkout "$ROOT" workdir "$PWD" root "$guest_root" tools "$tools" has_share "${share:+1}" has_rig "${rig:+1}")
+write_initrd "$run" "$busybox" "$(sh_assign "${settings[@]}")" "$@"
 status=0
 if [ $# -eq 0 ] && [ -t 0 ]; then
 	touch "$run/control/terminal"
-	timeout --foreground "$timeout" qemu-system-x86_64 "${qemu[@]}" "${extra[@]}" \
+	timeout --foreground "$timeout" "$emulator" "${qemu[@]}" "${extra[@]}" \
 		-chardev stdio,id=terminal,signal=off -device virtconsole,chardev=terminal || status=$?
 else
 	if [ -p /dev/stdin ] || [ -S /dev/stdin ] || [ -f /dev/stdin ]; then
@@ -166,7 +182,7 @@ else
 		qemu+=(-chardev "file,id=fd$fd,path=$(qemu_escape "$run/$fd")" -device "virtserialport,chardev=fd$fd,nr=$fd")
 	done
 	exec 4>"$run/1" 5>"$run/2"
-	timeout -k 5 "$timeout" qemu-system-x86_64 "${qemu[@]}" "${extra[@]}" </dev/null >&2 &
+	timeout -k 5 "$timeout" "$emulator" "${qemu[@]}" "${extra[@]}" </dev/null >&2 &
 	helpers+=($!)
 	wait $! || status=$?
 	unset 'helpers[-1]'

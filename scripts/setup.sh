@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: GPL-2.0-only
 # Installs what is missing on Debian 12. Elsewhere it only names what is missing.
-# With --tests, that includes the programs that tests, benchmarks and linters run.
+# Each of --tests, --arm64, --deb and --long adds that part of scripts/packages.txt.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 . "$(dirname "$0")/lib/common.sh"
@@ -9,7 +9,7 @@ set -euo pipefail
 
 # Lines of scripts/packages.txt that apply: PACKAGE COMMAND
 needs() {
-	awk -v tests="${1:-}" '$1 == "build" || ($1 == "tests" && tests == "--tests") { print $2, $3 }' "$ROOT/scripts/packages.txt"
+	awk -v parts=" --build $* " 'index(parts, " --" $1 " ") { print $2, $3 }' "$ROOT/scripts/packages.txt"
 }
 
 install_packages() {

@@ -1,17 +1,18 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: GPL-2.0-only
-# usage: test.sh [host|kunit|guest|system [CARGO TEST ARGUMENTS...]]
-# Runs one kind of test, or every kind, and ends with the totals.
+# usage: test.sh [all | soaks | KIND [CARGO TEST ARGUMENTS...]]
+# Runs the usual kinds of test, or all, or one, and ends with the totals.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 . "$(dirname "$0")/lib/common.sh"
 . "$ROOT/scripts/lib/toolchain.sh"
+. "$ROOT/scripts/lib/arm64.sh"
 cd "$ROOT"
 export PAGEWRIGHT_ACCEL=tcg
 
 cargo_test() { cargo test --release --locked --no-fail-fast --target-dir target "$@"; }
 
-test_host() { cargo_test --workspace --exclude guest-tests --exclude system-tests "$@"; }
+test_host() { cargo_test --workspace --exclude guest-tests --exclude system-tests --exclude long-tests "$@"; }
 
 test_system() { cargo_test --package system-tests "$@"; }
 
@@ -19,20 +20,48 @@ test_guest() {
 	cargo_test --package guest-tests --config "target.'cfg(all())'.runner = ['$ROOT/scripts/guest-runner.sh']" "$@"
 }
 
-# Prints KUnit's reports, and their totals in the form that cargo uses.
+# Prints KUnit's reports, and their totals in the form that cargo uses. Arguments go to qemu-run.sh.
 test_kunit() {
-	scripts/qemu-run.sh --kernel debug --append 'kunit.enable=1 kunit.filter_glob=pagewright* cma=32M cma_global=4x4M' \
+	scripts/qemu-run.sh --kernel debug --append 'kunit.enable=1 kunit.filter_glob=pagewright* cma=32M cma_global=4x32M' "$@" \
 		-- sh -c 'cat /sys/kernel/debug/kunit/pagewright*/results' </dev/null |
 		awk '{ print } /^    ok / && !/# SKIP/ { passed++ } /^    not ok |# SKIP/ { failed++ }
 			END { printf "test result: KUnit. %d passed; %d failed;\n", passed, failed; exit failed || !passed }'
 }
 
-kinds=(host kunit guest system)
-if [ $# -gt 0 ]; then
-	[[ " ${kinds[*]} " == *" $1 "* ]] || die "no tests of kind $1; the kinds are ${kinds[*]}"
+# on_arm64 ARCH KERNEL MEMORY [CARGO TEST ARGUMENTS...]
+on_arm64() {
+	local status=0
+	prepare_arm64
+	test_kunit --arch "$1" --kernel "$2" --memory 2G || status=1
+	GUEST_BOOT="--arch $1 --kernel $2 --memory $3" test_guest --target "$ARM64_TRIPLE" --test together "${@:4}" && return $status
+}
+
+test_arm64() { on_arm64 arm64 debug 512M "$@"; }
+
+# With four times the memory, it has as many pages.
+test_rt() { on_arm64 arm64-16k rt 2G "$@"; }
+
+test_long() { scripts/setup.sh --deb --long && cargo_test --package long-tests "$@" -- --nocapture; }
+
+# soak_on KERNEL SECONDS
+soak_on() { SOAK_SECONDS=$2 GUEST_BOOT="--kernel $1 --timeout $(($2 + 1200))" test_guest --test soak -- --nocapture; }
+
+test_soak() { soak_on debug "${SOAK_SECONDS:-1800}"; }
+
+test_kasan() { soak_on kasan "${SOAK_SECONDS:-600}"; }
+
+usual=(host kunit guest system) slow=(arm64 rt long) soaks=(soak kasan)
+case ${1:-} in
+'') kinds=("${usual[@]}") ;;
+all) kinds=("${usual[@]}" "${slow[@]}") ;;
+soaks) kinds=("${soaks[@]}") ;;
+*)
+	known="${usual[*]} ${slow[*]} ${soaks[*]}"
+	[[ " $known " == *" $1 "* ]] || die "no tests of kind $1; the kinds are $known"
 	kinds=("$1")
-	shift
-fi
+	;;
+esac
+[ $# -eq 0 ] || shift
 scripts/setup.sh --tests
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT

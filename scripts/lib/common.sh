@@ -32,3 +32,13 @@ lock_cache() {
 }
 
 digest() { sha256sum | cut -c1-16; }
+
+# Who packages say they are from.
+export MAINTAINER=${DEBFULLNAME:-Pagewright} MAINTAINER_MAIL=${DEBEMAIL:-root@localhost}
+
+# It rises with each commit.
+package_version() {
+	local commits
+	commits=$(git -C "$ROOT" rev-list --count HEAD 2>/dev/null) || commits=0
+	echo "$(sed -n 's/^version = "\(.*\)"$/\1/p' "$ROOT/Cargo.toml")-$commits"
+}

@@ -13,19 +13,22 @@ sh_quote() {
 	for word; do printf "'%s' " "${word//\'/\'\\\'\'}"; done
 }
 
-# write_initrd DIR HAS_SHARE HAS_RIG COMMAND...: writes DIR/initrd.
+# sh_assign NAME VALUE...: prints assignments for a POSIX shell.
+sh_assign() {
+	while [ $# -gt 0 ]; do
+		echo "$1=$(sh_quote "$2")"
+		shift 2
+	done
+}
+
+# write_initrd DIR BUSYBOX ASSIGNMENTS COMMAND...: writes DIR/initrd.
 write_initrd() {
-	local dir=$1 has_share=$2 has_rig=$3 stage=$1/stage
+	local dir=$1 busybox=$2 assignments=$3 stage=$1/stage
 	shift 3
 	mkdir -p "$stage"/{bin,dev,proc}
-	cp "$(command -v busybox)" "$stage/bin/busybox"
+	cp "$busybox" "$stage/bin/busybox"
 	cp "$ROOT/scripts/guest-init.sh" "$stage/init"
-	{
-		echo "checkout=$(sh_quote "$ROOT")"
-		echo "workdir=$(sh_quote "$PWD")"
-		echo "has_share=$has_share has_rig=$has_rig"
-		echo "set -- $(sh_quote "$@")"
-	} >"$stage/settings"
+	printf '%s\nset -- %s\n' "$assignments" "$(sh_quote "$@")" >"$stage/settings"
 	(cd "$stage" && find . | cpio --quiet -o -H newc -R 0:0) >"$dir/initrd"
 }
 
