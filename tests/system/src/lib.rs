@@ -24,3 +24,15 @@ pub fn guest_shell(options: &[&str], script: &str) -> String {
     assert!(status.success(), "{status}\n{stdout}\n{}", String::from_utf8_lossy(&stderr));
     stdout
 }
+
+/// Runs a bash script at the checkout's root, with a scratch directory as `$1`, and returns its
+/// standard output. Any failure panics.
+pub fn host_shell(script: &str, scratch: &Path) -> String {
+    let mut bash = Command::new("bash");
+    bash.args(["-euo", "pipefail", "-c", script, "script"]).arg(scratch).current_dir(checkout());
+    let Output { status, stdout, .. } =
+        bash.stderr(Stdio::inherit()).output().expect("bash starts");
+    let stdout = String::from_utf8_lossy(&stdout).into_owned();
+    assert!(status.success(), "{script}: {status}\n{stdout}");
+    stdout
+}

@@ -100,7 +100,11 @@ fn a_dropped_option_a_failed_patch_and_a_wrong_linux_are_named() {
 
 #[test]
 fn the_demonstration_runs() {
-    let text = guest_shell(&["--memory", "512M"], "pagewright-demo");
+    let text =
+        guest_shell(&["--memory", "384M", "--append", "cma_global=4x32M"], "pagewright-demo");
+    for scene in ["Huge pages:", "Wear levelling:", "Cache colours:", "Contiguous memory:"] {
+        assert!(text.contains(scene), "{text}");
+    }
     assert!(
         text.contains("/control: bins 0-3")
             && text.contains("\n0 pages lie outside their group's bins"),

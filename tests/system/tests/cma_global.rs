@@ -4,33 +4,23 @@
 use std::fs::File;
 use std::io::{BufRead, BufReader, Lines, Write};
 use std::os::unix::fs::FileExt;
-use std::process::{Child, ChildStdout, Command, Stdio};
+use std::process::{Child, ChildStdout, Stdio};
 
-use system_tests::{checkout, guest_shell, qemu_run};
+use system_tests::{guest_shell, host_shell, qemu_run};
 use tempfile::TempDir;
 
 const MIB: u64 = 1 << 20;
 /// As in `cmt_stamp.c`.
 const FIRST_STAMP: u64 = 0x5354_414d_5000_0000;
 
-/// Runs a script at the checkout's root, with a scratch directory as `$1`.
-fn build(script: &str, scratch: &TempDir) {
-    let mut bash = Command::new("bash");
-    bash.args(["-euc", script, "build"]).arg(scratch.path()).current_dir(checkout());
-    assert!(bash.status().unwrap().success(), "{script}");
-}
-
 /// Installs libcmt in a scratch root, and builds `cmt_stamp` there with what pkg-config says.
 fn scratch_with_stamper() -> TempDir {
     let scratch = TempDir::new().unwrap();
     let script = r#"
-        scripts/with-toolchain.sh cargo build --quiet --release --locked --target-dir target
-        install -D -t "$1/lib" target/release/libcmt.so
-        install -D -t "$1/include" tools/libcmt/include/cmt.h
-        install -D -t "$1/lib/pkgconfig" tools/libcmt/cmt.pc
+        scripts/install-tools.sh "$1"
         cc -O2 -Wall -Wextra -Werror -o "$1/cmt_stamp" tests/system/programs/cmt_stamp.c \
             $(PKG_CONFIG_PATH="$1/lib/pkgconfig" pkg-config --cflags --libs cmt)"#;
-    build(script, &scratch);
+    host_shell(script, scratch.path());
     scratch
 }
 
@@ -100,22 +90,20 @@ fn the_papers_table_2_holds_and_linuxs_selftest_passes() {
     let scratch = scratch_with_stamper();
     // Only the DRM headers are taken from the tree, since the C library has the others.
     let script = r#"
-        scripts/build-kernel.sh debug >/dev/null
-        . scripts/lib/common.sh; . scripts/lib/toolchain.sh; . scripts/lib/tree.sh
-        linux=$CACHE/linux-$(source_id)/pristine
+        linux=$(scripts/linux-tree.sh)
         ln -s "$linux/include/uapi/drm" "$1/include/drm"
         cc -O3 -D__user= -D_GNU_SOURCE -I"$1/include" -o "$1/selftest" \
             "$linux/tools/testing/selftests/dmabuf-heaps/dmabuf-heap.c""#;
-    build(script, &scratch);
+    host_shell(script, scratch.path());
 
-    // The mode is misspelt, and so is `lend`.
+    // The nodes meet at 384 MiB. The mode is misspelt, and so is `lend`.
     let boot_line = "cma_global=16x16M@248M cma_global.mode=keep";
-    let options = ["--memory", "768M", "--append", boot_line];
+    let options = ["--memory", "768M", "--nodes", "2", "--append", boot_line];
     let steps =
         [(16, 20_000), (1, MIB), (1, 8 * MIB), (1, 100 * MIB), (12, 20 * MIB), (1, 256 * MIB)];
     // The selftest tries every heap that it finds, and Linux's system heap is not ours to test.
     let script = "cat /sys/kernel/mm/palloc/last_error; grep CmaTotal /proc/meminfo; pagectl cma
-        rm /dev/dma_heap/system; /mnt/share/selftest";
+        cat /sys/kernel/mm/palloc/cma_areas; rm /dev/dma_heap/system; /mnt/share/selftest";
     let mut guest = Stamped::boot(scratch, &options, &steps, script);
     let addresses = steps.map(|step| guest.check(step));
     assert_eq!(addresses[5], [248 * MIB]);
@@ -125,11 +113,24 @@ fn the_papers_table_2_holds_and_linuxs_selftest_passes() {
         "boot parameter cma_global.mode: \"keep\" is neither lend nor hold",
         " 262144 kB",
         "Testing heap: cma_global",
+        "\n0 0 1 16777216 ",
         // The one that is skipped needs the vgem driver.
         "# Totals: pass:10 fail:0 xfail:0 xpass:0 skip:1 error:0",
     ] {
         assert!(text.contains(expected), "no {expected:?} in:\n{text}");
     }
+}
+
+#[test]
+fn a_buffer_crosses_from_one_zone_into_the_next() {
+    // The movable zone starts at 384 MiB.
+    let boot_line = "kernelcore=384M cma_global=4x16M@352M";
+    let script =
+        "awk '/^Node/ { zone = $4 } $1 == \"cma\" && $2 > 0 { print zone }' /proc/zoneinfo";
+    let (options, step) = (["--memory", "768M", "--append", boot_line], (1, 64 * MIB));
+    let mut guest = Stamped::boot(scratch_with_stamper(), &options, &[step], script);
+    assert_eq!(guest.check(step), [352 * MIB]);
+    assert_eq!(guest.finish(), "DMA32\nMovable\n");
 }
 
 #[test]

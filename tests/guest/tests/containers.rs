@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! runc, with placement in a container's `unified` resources.
+// boot: --memory 512M
+
+use std::fs;
+
+use anyhow::{ensure, Result};
+use guest_tests::*;
+use serde_json::{json, Value};
+use witness::*;
+
+const GROUP: &str = "/sys/fs/cgroup/fleet/box";
+/// Whom the container's root is outside.
+const OWNER: u32 = 100_000;
+
+/// A running container of busybox, in a user namespace, whose shell waits for lines from a pipe.
+struct Container;
+
+impl Container {
+    fn start(unified: Value) -> Result<Container> {
+        machine().set("bank_map", &Map::PAPER.text())?;
+        sh(&format!(
+            "rm -rf /tmp/box; mkdir -p /tmp/box/rootfs/bin; cd /tmp/box; runc spec
+            cp $(command -v busybox) rootfs/bin; ln -s busybox rootfs/bin/sh; mkfifo rootfs/in rootfs/out
+            chown -hR {OWNER}:{OWNER} rootfs"
+        ))?;
+        let mut spec: Value = serde_json::from_slice(&fs::read("/tmp/box/config.json")?)?;
+        let serve = "while :; do eval \"$(cat /in)\" >/answer 2>&1; cat /answer >/out; done";
+        spec["process"]["args"] = json!(["sh", "-c", serve]);
+        spec["process"]["terminal"] = json!(false);
+        spec["root"]["readonly"] = json!(false);
+        for mount in spec["mounts"].as_array_mut().unwrap() {
+            if mount["type"] == "cgroup" {
+                mount["options"] = json!(["nosuid", "noexec", "nodev", "rw"]);
+            }
+        }
+        let (linux, ids) =
+            (&mut spec["linux"], json!([{"containerID": 0, "hostID": OWNER, "size": 65536}]));
+        linux["namespaces"].as_array_mut().unwrap().push(json!({"type": "user"}));
+        (linux["uidMappings"], linux["gidMappings"]) = (ids.clone(), ids);
+        linux["cgroupsPath"] = json!("/fleet/box");
+        linux["resources"]["unified"] = unified;
+        fs::write("/tmp/box/config.json", spec.to_string())?;
+        let container = Container;
+        sh("cd /tmp/box; runc run --detach box </dev/null >log 2>&1 || { cat log; false; }")?;
+        Ok(container)
+    }
+
+    /// What a script prints in the container's first process.
+    fn run(&self, script: &str) -> Result<String> {
+        fs::write("/tmp/box/rootfs/in", script)?;
+        Ok(fs::read_to_string("/tmp/box/rootfs/out")?)
+    }
+
+    /// The bins of 2 MiB that the first process allocates now, by pagemap.
+    fn bins_of_new_memory(&self) -> Result<Vec<usize>> {
+        self.run("unset held; held=$(head -c 2097152 /dev/zero | tr '\\0' x)")?;
+        let state: Value = serde_json::from_str(&sh("runc state box")?)?;
+        let pid = state["pid"].as_u64().unwrap() as u32;
+        let mut frames = Vec::new();
+        for line in fs::read_to_string(format!("/proc/{pid}/maps"))?.lines() {
+            let words: Vec<&str> = line.split_whitespace().collect();
+            let (start, end) = words[0].split_once('-').unwrap();
+            let (start, end) = (usize::from_str_radix(start, 16)?, usize::from_str_radix(end, 16)?);
+            if words[1] == "rw-p" && end - start >= 2 * MIB {
+                frames.extend(frames_of(pid, start, end - start)?.into_iter().flatten());
+            }
+        }
+        ensure!(frames.len() >= 2 * MIB / PAGE, "only {} pages were found", frames.len());
+        Ok((0..16).filter(|&bin| Map::PAPER.histogram(&frames)[bin] > 0).collect())
+    }
+}
+
+impl Drop for Container {
+    fn drop(&mut self) {
+        sh("runc delete --force box; rmdir /sys/fs/cgroup/fleet").unwrap();
+    }
+}
+
+#[test]
+fn unified_resources_place_a_container() -> Result<()> {
+    let container = Container::start(json!({"palloc.exclusive": "1", "palloc.bins": "4-7"}))?;
+    assert_eq!(container.bins_of_new_memory()?, [4, 5, 6, 7]);
+    assert!(sh("pagectl verify /fleet/box")?.contains("\n0 of "));
+    assert_eq!(Group::root().get("palloc.bins.effective")?, "0-3,8-15");
+    drop(container);
+    assert_eq!(Group::root().get("palloc.bins.effective")?, "0-15");
+    Ok(())
+}
+
+#[test]
+fn a_delegated_container_can_narrow_its_bins_but_not_widen_or_claim_them() -> Result<()> {
+    let container = Container::start(json!({"palloc.bins": "4-7"}))?;
+    sh(&format!("cd {GROUP}; chown {OWNER} . $(cat /sys/kernel/cgroup/delegate | grep ^cgroup)"))?;
+    let refused = container.run("cd /sys/fs/cgroup; echo 0-15 >palloc.bins")?;
+    assert!(refused.contains("Permission denied"), "{refused}");
+    assert_eq!(container.run("mkdir in; echo 1 >in/cgroup.procs")?, "");
+    assert_eq!(
+        container.run("echo +palloc >cgroup.subtree_control; echo 6-15 >in/palloc.bins")?,
+        ""
+    );
+    assert_eq!(container.bins_of_new_memory()?, [6, 7]);
+    let refused = container.run("echo 1 >in/palloc.exclusive")?;
+    assert!(refused.contains("not permitted"), "{refused}");
+    assert_eq!(Group::root().get("palloc.bins.effective")?, "0-15");
+    Ok(())
+}

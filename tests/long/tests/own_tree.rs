@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! `make install-tree` on a real Linux tree, under defconfig, and `cargo install`.
+
+use system_tests::host_shell;
+
+/// Defines `build POLICY...`, which compiles our folder and the files that the patches touch, and
+/// then prints those of our symbols that they use and do not define.
+const PRELUDE: &str = r#"
+    . scripts/lib/common.sh; . scripts/lib/toolchain.sh; . scripts/lib/tree.sh
+    tree=$1/linux
+    cp -al "$(scripts/linux-tree.sh)" "$tree" 2>/dev/null || cp -a "$(scripts/linux-tree.sh)/." "$tree"
+    make -s install-tree KDIR="$tree"
+    make -s install-tree KDIR="$tree"
+    mapfile -t objects < <(patched_files patches/*.patch | sed -n 's/\.c$/.o/p')
+    kbuild() { env -u MAKEFLAGS make -s -C "$tree" O="$tree/out" LLVM="$LLVM" -j"$(nproc)" "$@" >&2; }
+    option() { "$tree/scripts/config" --file "$tree/out/.config" "$@"; }
+    kbuild defconfig
+    option -e RUST -e MEMCG -e USERFAULTFD -e KSM
+    build() {
+        local name wanted=()
+        for name in "" _PALLOC _COLORMAP _FALLBACK _WBUDDY _CMA_GLOBAL; do option -d "PAGEWRIGHT$name"; done
+        for name; do option -e "$name"; done
+        kbuild olddefconfig
+        for name; do grep -qx "CONFIG_$name=y" "$tree/out/.config"; done
+        for name in "${objects[@]}"; do
+            [[ $name =~ khugepaged ]] && ! grep -qx CONFIG_TRANSPARENT_HUGEPAGE=y "$tree/out/.config" || wanted+=("$name")
+        done
+        kbuild "${wanted[@]}" ${1:+pagewright/}
+        (cd "$tree/out" && "$(llvm_tool llvm-nm)" "${wanted[@]}" ${1:+pagewright/built-in.a}) |
+            awk '$NF ~ /pagewright|colormap|fallback_|wbuddy|cma_global|palloc/ { if ($1 == "U") used[$2]; else made[$NF] }
+                END { for (name in used) if (!(name in made)) print "undefined", name; print "built", length(made) ? "ours" : "linux" }'
+    }"#;
+
+#[test]
+fn defconfig_compiles_with_all_off_and_with_each_policy_alone() {
+    let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let builds = "
+        build
+        for policy in PALLOC FALLBACK WBUDDY COLORMAP; do build PAGEWRIGHT PAGEWRIGHT_$policy; done
+        build PAGEWRIGHT PAGEWRIGHT_CMA_GLOBAL CMA DMABUF_HEAPS TRANSPARENT_HUGEPAGE";
+    let text = host_shell(&[PRELUDE, builds].concat(), scratch.path());
+    assert_eq!(text, format!("built linux\n{}", "built ours\n".repeat(5)));
+}
+
+/// This installs what was last committed.
+#[test]
+fn cargo_installs_pagectl_from_git() {
+    let scratch = tempfile::tempdir().unwrap();
+    let script = r#"
+        scripts/with-toolchain.sh cargo install --quiet --locked --root "$1" --git "file://$PWD" pagectl
+        "$1/bin/pagectl" map check xeon-w3530"#;
+    assert!(host_shell(script, scratch.path()).contains("16 bins"));
+}

@@ -1,0 +1,186 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Linux's own selftests, built from its source, on stock Linux, on ours with nothing set, and on
+//! ours inside a group with 4 of 16 bins.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use system_tests::{guest_shell, host_shell};
+
+const BUILD: &str = r#"
+    linux=$(scripts/linux-tree.sh) to=$1
+    make -s -C "$linux" O="$to/build" headers
+    cd "$linux/tools/testing/selftests"
+    touch "$to"/{local_config,missing}.h
+    build() {
+        cc -O2 -w -U_FORTIFY_SOURCE -D_GNU_SOURCE -isystem "$to/build/usr/include" -I"$to" -I. -I"$linux" \
+            -isystem "$linux/tools/include/uapi" -o "$to/$(basename "$1" .c)" "$@" -pthread -lrt -lm -lnuma -lcap
+    }
+    for name in cow migration khugepaged compaction_test mremap_test mremap_dontunmap madv_populate \
+        ksm_tests ksm_functional_tests; do
+        build "mm/$name.c" mm/vm_util.c mm/thp_settings.c
+    done
+    for name in uffd-unit-tests uffd-stress; do build "mm/$name.c" mm/{vm_util,thp_settings,uffd-common}.c; done
+    # The cgroup suites rely on allocations that an optimiser removes.
+    # In 6.12.121, test_core.c uses two names that nothing declares.
+    grep -q cg_test_v1_named cgroup/cgroup_util.h ||
+        printf '#define CG_NAMED_NAME "selftest"\nstatic _Bool cg_test_v1_named;\n' >"$to/missing.h"
+    for name in core memcontrol kill; do build "cgroup/test_$name.c" cgroup/cgroup_util.c -O0 -include "$to/missing.h"; done
+    build dmabuf-heaps/dmabuf-heap.c"#;
+
+const MM: [&str; 18] = [
+    "cow",
+    "khugepaged",
+    "mremap_test",
+    "mremap_dontunmap",
+    "madv_populate",
+    "ksm_tests -M -p 10",
+    "ksm_tests -U",
+    "ksm_tests -Z -p 10 -z 0",
+    "ksm_tests -Z -p 10 -z 1",
+    "ksm_tests -N -m 1",
+    "ksm_tests -N -m 0",
+    "ksm_functional_tests",
+    "uffd-unit-tests",
+    "uffd-stress anon 8 4",
+    "uffd-stress shmem 8 4",
+    "uffd-stress hugetlb 8 4",
+    "dmabuf-heap",
+    "compaction_test",
+];
+
+/// The cgroup suites move processes to groups of their own beside this one. For them the other
+/// bins are claimed, which leaves those groups the same four.
+const CONSTRAIN: &str = "
+    echo '12;13;19;20' >/sys/kernel/mm/palloc/bank_map
+    cd /sys/fs/cgroup; echo +palloc >cgroup.subtree_control
+    mkdir others; echo 4-15 >others/palloc.bins
+    mkdir banks; echo 0-3 >banks/palloc.bins; echo $$ >banks/cgroup.procs";
+
+/// What may go worse inside the group: how such a result starts and ends, and why.
+const FOLLOWS_FROM_THE_GUARANTEE: [(&str, &str, &str); 7] = [
+    ("cow: ", "Some(Skip)", "no huge page lies wholly in these bins"),
+    ("khugepaged: ", "", "the same"),
+    ("compaction_test: ", "", "it locks most of RAM, and is killed once the bins are full"),
+    ("ksm_tests -Z -p 10 -z 1: ", "", "no placed page is given up for the shared zero page"),
+    ("ksm_functional_tests: 2 ", "", "the same"),
+    ("ksm_functional_tests: 9 ", "None", "that failure leaves it one result short"),
+    ("ksm_functional_tests: status", "", "the same"),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Verdict {
+    Pass,
+    Skip,
+    Fail,
+}
+
+/// By command, number and name. A command's exit status counts as a result too.
+type Results = BTreeMap<String, Verdict>;
+
+fn parse(command: &str, text: &str, results: &mut Results) {
+    for line in text.lines() {
+        let (verdict, rest) = match line.strip_prefix("ok ").ok_or(line.strip_prefix("not ok ")) {
+            Ok(rest) if rest.contains("# SKIP") => (Verdict::Skip, rest),
+            Ok(rest) => (Verdict::Pass, rest),
+            Err(Some(rest)) => (Verdict::Fail, rest),
+            Err(None) => continue,
+        };
+        let number = rest.split(' ').next().unwrap_or_default();
+        results.insert(format!("{command}: {number}"), verdict);
+    }
+    let verdict = match text.lines().last() {
+        Some("status 0") => Verdict::Pass,
+        Some("status 4") => Verdict::Skip,
+        _ => Verdict::Fail,
+    };
+    results.insert(format!("{command}: status"), verdict);
+}
+
+/// The programs, built once. Their outputs stay beside them, to be read after a failure.
+fn built() -> &'static Path {
+    static BUILT: OnceLock<PathBuf> = OnceLock::new();
+    BUILT.get_or_init(|| {
+        let built = Path::new(env!("CARGO_TARGET_TMPDIR")).join("selftests");
+        let _ = fs::remove_dir_all(&built);
+        fs::create_dir_all(&built).unwrap();
+        host_shell(BUILD, &built);
+        built
+    })
+}
+
+fn run(commands: &[&str], cpus: &str, name: &str, kernel: &str, prelude: &str) -> Results {
+    let (built, name) = (built(), format!("{}-{name}", commands[0]));
+    let mut script = format!(
+        "mkfs.ext4 -q /dev/vda; mkdir /tmp/disk; mount /dev/vda /tmp/disk; mkswap -q /dev/vdb; swapon /dev/vdb
+        echo '+memory +cpuset +pids' >/sys/fs/cgroup/cgroup.subtree_control; echo 32 >/proc/sys/vm/nr_hugepages
+        {prelude}
+        cd /tmp/disk; set +e; mkdir /mnt/share/{name}\n"
+    );
+    for (i, command) in commands.iter().enumerate() {
+        if *command == "test_core" && !prelude.is_empty() {
+            script += "echo 1 >/sys/fs/cgroup/others/palloc.exclusive\n";
+        }
+        script += &format!("(timeout 900 /mnt/share/{command} 2>&1; printf '\\nstatus %s' $?) >/mnt/share/{name}/{i}\n");
+    }
+    let heap = if kernel == "stock" { "cma=64M" } else { "cma_global=4x16M" };
+    let share = built.to_str().unwrap();
+    let machine =
+        ["--memory", "2G", "--nodes", "2", "--disk", "1G", "--disk", "512M", "--timeout", "5400"];
+    guest_shell(
+        &[&machine[..], &["--kernel", kernel, "--append", heap, "--share", share, "--cpus", cpus]]
+            .concat(),
+        &script,
+    );
+
+    let mut results = Results::new();
+    for (i, command) in commands.iter().enumerate() {
+        let text = fs::read(built.join(&name).join(i.to_string())).unwrap();
+        parse(command, &String::from_utf8_lossy(&text), &mut results);
+    }
+    let count = |wanted: Verdict| results.values().filter(|&&verdict| verdict == wanted).count();
+    let [passed, skipped, failed] = [Verdict::Pass, Verdict::Skip, Verdict::Fail].map(count);
+    println!("{name}: {passed} pass, {skipped} are skipped, {failed} fail");
+    results
+}
+
+/// The results that pass in `stock` and not in `ours`.
+fn worse(stock: &Results, ours: &Results) -> Vec<String> {
+    let passed = stock.iter().filter(|(_, &verdict)| verdict == Verdict::Pass);
+    let lost = passed.filter(|(name, _)| ours.get(*name) != Some(&Verdict::Pass));
+    lost.map(|(name, _)| format!("{name} {:?}", ours.get(name))).collect()
+}
+
+/// Fails unless stock Linux passes `least` results, and ours does as well.
+fn compare(commands: &[&str], cpus: &str, least: usize) {
+    let stock = run(commands, cpus, "stock", "stock", "");
+    let idle = run(commands, cpus, "idle", "release", "");
+    let (constrained, built) = (run(commands, cpus, "group", "release", CONSTRAIN), built());
+    assert!(stock.values().filter(|&&verdict| verdict == Verdict::Pass).count() >= least);
+    assert_eq!(worse(&stock, &idle), [""; 0], "the outputs are in {built:?}");
+    let mut unexplained = worse(&stock, &constrained);
+    for (start, end, why) in FOLLOWS_FROM_THE_GUARANTEE {
+        let before = unexplained.len();
+        unexplained.retain(|name| !(name.starts_with(start) && name.ends_with(end)));
+        println!("{} of {start}: {why}", before - unexplained.len());
+    }
+    assert_eq!(unexplained, [""; 0], "the outputs are in {built:?}");
+}
+
+#[test]
+fn mm_and_dmabuf_heaps() {
+    compare(&MM, "2", 700);
+}
+
+#[test]
+fn cgroup() {
+    compare(&["test_core", "test_kill", "test_memcontrol"], "2", 20);
+}
+
+/// With fewer CPUs it skips itself, and with more the other suites are slow.
+#[test]
+fn migration_on_three_cpus() {
+    compare(&["migration"], "3", 4);
+}
