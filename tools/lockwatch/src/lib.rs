@@ -2,12 +2,12 @@
 //! A QEMU plugin for an x86-64 guest with one CPU. It counts instructions, and finds the longest hold
 //! of any `zone->lock`, in a kernel that has no lock statistics and is not disturbed by them.
 //!
-//! Its arguments are `out=FILE` and the hexadecimal addresses of the functions in [`SYMBOLS`], by
-//! name. Whenever the guest calls `sched_rr_get_interval`, FILE gets a line: the instructions since
+//! Its arguments are `out=FILE` and `symbols=`, a copy of the guest's `/proc/kallsyms`.
+//! Whenever the guest calls `sched_rr_get_interval`, FILE gets a line: the instructions since
 //! the last call, and the longest hold among them.
 
 use std::ffi::{c_char, c_int, c_uint, c_void, CStr};
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::Write;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::OnceLock;
@@ -89,9 +89,12 @@ pub unsafe extern "C" fn qemu_plugin_install(
     };
     let setup = || -> Result<_, String> {
         let mut addresses = [0; SYMBOLS.len()];
+        let table =
+            fs::read_to_string(value("symbols")?).map_err(|why| format!("symbols: {why}"))?;
         for (address, name) in addresses.iter_mut().zip(SYMBOLS) {
-            *address =
-                u64::from_str_radix(value(name)?, 16).map_err(|why| format!("{name}: {why}"))?;
+            let line = table.lines().find(|line| line.split(' ').nth(2) == Some(name));
+            let found = line.and_then(|line| u64::from_str_radix(line.split(' ').next()?, 16).ok());
+            *address = found.ok_or(format!("the kernel has no symbol {name}"))?;
         }
         Ok((addresses, File::create(value("out")?).map_err(|why| format!("out: {why}"))?))
     };

@@ -9,7 +9,7 @@ use std::{io, mem, thread};
 
 use anyhow::{ensure, Context, Result};
 use serde_json::Value;
-use witness::{DmaBuf, MIB, PAGE};
+use witness::{DmaBuf, Mapping, MIB, PAGE};
 
 use crate::harness::{Bench, Goal, Harness, Kernel, Report};
 
@@ -23,7 +23,8 @@ pub const BENCH: Bench = Bench {
 const METHOD: &str = "Guest instructions counted by QEMU (--icount), in a 512 MiB guest. Heap: \
     twelve 20 MiB buffers are allocated and mapped, and a word of each page is written; stock has \
     one 256 MiB area, Pagewright 16x16M. A full page cache is clean and unmapped, the kind that is \
-    cheapest to take back. Pairs: one object is allocated and freed over and over, through function \
+    cheapest to take back. A refused request ends the series, and its cost is left out. \
+    Pairs: one object is allocated and freed over and over, through function \
     pointers into the shared libraries; the loop is included, and two threads share the one CPU.";
 
 const GET: &str = "allocate, map and touch, per page";
@@ -79,21 +80,24 @@ fn instructions_each<T>(count: usize, body: impl FnOnce() -> T) -> (f64, T) {
 }
 
 fn measure_heap(heap: &File, row: &str, figures: &mut Figures) -> Result<()> {
-    let pages = 12 * 20 * MIB / PAGE;
-    let touched = |_| {
+    let touched = || -> Result<Mapping> {
         let mapping = DmaBuf::from_heap(heap, 20 * MIB)?.map()?;
         mapping.fill(1);
         Ok(mapping)
     };
     // Lets the kernel's threads finish what they were given before.
     thread::sleep(Duration::from_millis(300));
-    let (get, mappings) =
-        instructions_each(pages, || (0..12).map(touched).collect::<Result<Vec<_>>>());
-    let mappings = mappings?;
-    ensure!(mappings.iter().all(|mapping| mapping.holds(1)));
-    let (put, ()) = instructions_each(pages, || drop(mappings));
-    figures
-        .extend([(GET, get), (PUT, put)].map(|(column, value)| (row.into(), column.into(), value)));
+    let attempts = (0..12).map(|_| instructions_each(20 * MIB / PAGE, touched));
+    let (costs, mappings): (Vec<f64>, Vec<Mapping>) =
+        attempts.map_while(|(cost, mapping)| Some((cost, mapping.ok()?))).unzip();
+    ensure!(
+        !mappings.is_empty() && mappings.iter().all(|mapping| mapping.holds(1)),
+        "{row} failed"
+    );
+    let (count, get) = (mappings.len(), costs.iter().sum::<f64>() / costs.len() as f64);
+    let (put, ()) = instructions_each(count * 20 * MIB / PAGE, || drop(mappings));
+    let values = [(GET, get), (PUT, put), ("buffers of 12", count as f64)];
+    figures.extend(values.map(|(column, value)| (row.into(), column.into(), value)));
     Ok(())
 }
 

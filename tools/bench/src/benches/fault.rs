@@ -7,9 +7,10 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{bail, ensure, Context, Result};
+use memrig::Mark;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use witness::{machine, Group, Map, Mapping, MIB, PAGE};
+use witness::{machine, pin_to_cpu, Child, Group, Map, Mapping, MIB, PAGE};
 
 use crate::harness::{Bench, Goal, Harness, Kernel, Report};
 
@@ -22,11 +23,14 @@ pub const BENCH: Bench = Bench {
 
 const METHOD: &str = "Guest instructions per 4 KiB page, counted by QEMU (--icount), over 128 MiB \
     of faults. The mean covers the fault and the page's share of munmap; p99.9 and max are of \
-    single faults, timer interrupts included. Bank map 12;13;19;20.";
+    single faults, timer interrupts included. Bank map 12;13;19;20. Two CPUs at once are counted by \
+    memrig, which adds lock waits and more timer interrupts, over 16 MiB each.";
 
 const TOUCHED: usize = 128 * MIB;
 /// The size of a mapping where 128 MiB would not fit at once.
 const SMALL: usize = 4 * MIB;
+/// What each of two CPUs touches.
+const PAIRED: usize = 16 * MIB;
 const BINS: [usize; 4] = [0, 1, 2, 3];
 const COLOURS: Map = Map(&[&[12], &[13], &[14], &[15], &[16], &[17], &[18], &[19], &[20], &[21]]);
 
@@ -55,6 +59,15 @@ fn host(harness: &Harness) -> Result<Report> {
                     report.record(&row, "max", cost.max as f64);
                 }
             }
+        }
+    }
+    for _ in harness.runs() {
+        for (kernel, name, case) in
+            [(Kernel::Stock, "stock", STOCK), (Kernel::Pagewright, "pagewright", INSIDE)]
+        {
+            let ((), counts) = harness.guest(kernel, &[]).rigged(&[name, "pair"])?;
+            let each = counts.all.total.instructions as f64 / (2 * PAIRED / PAGE) as f64;
+            report.record(&format!("two CPUs at once, {case}"), "mean", each);
         }
     }
     let row = |size: u32, case: &str| format!("{size} GiB, {case}");
@@ -150,10 +163,30 @@ fn nearly_full(body: impl FnOnce() -> Result<Cost>) -> Result<Cost> {
     cost
 }
 
+/// Two processes, on a CPU each, fault memory in and free it during one of memrig's sections.
+fn measure_pair(placed: bool) -> Result<()> {
+    let mut group = Group::root();
+    if placed {
+        machine().set("bank_map", &Map::PAPER.text())?;
+        group = group.child("banks", &[("palloc.bins", "0-3")])?;
+    }
+    group.enter()?;
+    let work =
+        |cpu: usize| move || Ok(pin_to_cpu(cpu).map(|()| Mapping::filled(PAIRED, 1))?.map(drop)?);
+    Mark::Start.emit();
+    let done =
+        [Child::spawn(work(0))?, Child::spawn(work(1))?].into_iter().try_for_each(Child::join);
+    Mark::End.emit();
+    done
+}
+
 fn guest(arguments: &[String]) -> Result<Value> {
     let [kernel, size] = arguments else { bail!("expected a kernel and a size") };
     let large = size != "1";
     fs::write("/sys/kernel/mm/transparent_hugepage/enabled", "never")?;
+    if size == "pair" {
+        return measure_pair(kernel != "stock").map(|()| Value::Null);
+    }
     // No other task's instructions may fall into a sample.
     let priority = libc::sched_param { sched_priority: 1 };
     // SAFETY: `priority` outlives the call.

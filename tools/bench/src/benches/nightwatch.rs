@@ -24,9 +24,8 @@ pub const BENCH: Bench = Bench {
 
 const METHOD: &str = "MODELLED by memrig, with a 1 MiB cache of 16 ways; 2 of its 16 colours are \
     restricted. Figures are the misses of the victim's CPU, kernel included, while a polluter on \
-    the other CPU streams through 4 MiB. With NightWatch both programs are preloaded, with a budget \
-    of 5 to shorten the wait, and counting starts once the stream is restricted or a minute has \
-    passed.";
+    the other CPU streams through 4 MiB. With NightWatch both programs are preloaded, with default \
+    settings, and counting starts once the stream is restricted or five minutes have passed.";
 
 const POLLUTION: &str = "pollution misses";
 
@@ -48,15 +47,19 @@ enum Pair {
     /// `nightwatch-workload`, reading or writing, beside its pointer chase.
     Processes(&'static str),
     Threads,
-    /// Python searching a `bytearray`, beside this command.
+    /// Python searching a `bytearray`, beside that chase.
+    Python,
+    /// The same, beside this command.
     Real(&'static [&'static str]),
 }
 
-const PAIRS: [(Pair, &str); 5] = [
+const PAIRS: [(Pair, &str); 7] = [
     (Pair::Processes("write"), "writer and chase"),
     (Pair::Processes("read"), "reader and chase"),
     (Pair::Threads, "writer and chase in one process"),
+    (Pair::Python, "python3 and chase"),
     (Pair::Real(&["bzip2", "-t", "/tmp/words.bz2"]), "python3 and bzip2"),
+    (Pair::Real(&["bzip2", "-t", "/tmp/more.bz2"]), "python3 and bzip2, ten times as long"),
     (Pair::Real(&["gzip", "-c", "/tmp/words"]), "python3 and gzip"),
 ];
 
@@ -98,7 +101,7 @@ impl Placement {
         let mut command = Command::new("taskset");
         command.args(["-c", cpus]).args(words);
         if self == Placement::NightWatch {
-            command.envs([("LD_PRELOAD", "libnightwatch.so"), ("NIGHTWATCH_BUDGET", "5")]);
+            command.env("LD_PRELOAD", "libnightwatch.so");
         }
         command
     }
@@ -126,12 +129,14 @@ impl Placement {
                 self.start("1", &["nightwatch-workload", "stream", access, source])
             }
             Pair::Threads => self.start("0,1", &["nightwatch-workload", "both", "write", source]),
-            Pair::Real(_) => self.start("1", &["/usr/bin/python3", "-S", "-c", &script]),
+            Pair::Python | Pair::Real(_) => {
+                self.start("1", &["/usr/bin/python3", "-S", "-c", &script])
+            }
         }?;
         polluter.read_line()?;
         let start = Instant::now();
-        while self == Placement::NightWatch && start.elapsed() < Duration::from_secs(60) {
-            let done = Restricted::of(polluter.0.id())?.bytes(0, usize::MAX) >= STREAM;
+        while self == Placement::NightWatch && start.elapsed() < Duration::from_secs(300) {
+            let done = Restricted::of(polluter.0.id())?.resident >= STREAM;
             sleep(Duration::from_millis(500));
             if done {
                 break;
@@ -176,7 +181,11 @@ fn guest(arguments: &[String]) -> Result<Value> {
         _ => bail!("expected a kernel"),
     };
     fs::write("/tmp/words", text(200_000))?;
-    ensure!(Command::new("bzip2").args(["-1", "-k", "/tmp/words"]).status()?.success());
+    fs::write("/tmp/more", text(2_000_000))?;
+    ensure!(Command::new("bzip2")
+        .args(["-1", "-k", "/tmp/words", "/tmp/more"])
+        .status()?
+        .success());
     for (placement, how) in placements {
         for (pair, name) in PAIRS {
             placement.run(pair).with_context(|| format!("{name}, {how}"))?;
@@ -213,7 +222,8 @@ fn host(harness: &Harness) -> Result<Report> {
         };
         let (ours, by_hand) = (removed("NightWatch")?, removed("by hand")?);
         report.target(&format!("{name}: % of pollution removed"), ours, Goal::AtLeast(80.0));
-        let share = 100.0 * ours / by_hand;
+        // Where placing by hand does harm, there is no share to have.
+        let share = if by_hand > 0.0 { 100.0 * ours / by_hand } else { f64::NAN };
         report.target(&format!("{name}: % of what by hand removes"), share, Goal::AtLeast(90.0));
     }
     report.plot("pollution", "Misses that a polluter causes its victim (modelled)", POLLUTION)?;

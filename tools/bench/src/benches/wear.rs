@@ -2,8 +2,9 @@
 //! How evenly writes are spread over the frames, by memrig's count of write-backs.
 
 use std::collections::HashSet;
-use std::fmt::Write;
-use std::fs::{self, File};
+use std::fmt::Write as _;
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
 
 use anyhow::{bail, ensure, Context, Result};
@@ -18,14 +19,14 @@ pub const BENCH: Bench =
     Bench { name: "wear", about: "write-backs to the most-written frame", host, guest };
 
 const METHOD: &str = "Modelled: memrig's write-backs per 4 KiB frame, the exchange's copies \
-    included, in a 128 MiB guest with one CPU (--icount) and a 64 KiB cache. A kernel frame is one \
-    that /proc/kpageflags shows as neither free nor a user page before or after the run; all others \
-    count as movable. Ideal is stock's total over all frames. A run lasts seconds and not years, so \
-    the settings are scaled down: sample_ms 16, sample_pages 256, threshold 3, slack 1.";
+    included, in a 128 MiB guest with one CPU (--icount) and a 64 KiB cache of one colour. A kernel frame is one \
+    that /proc/kpageflags shows as neither free nor a user page at the end, while the workload still \
+    has its memory; all others count as movable. Ideal is stock's total over all frames. A run lasts seconds and not years, so \
+    the settings are scaled down: sample_ms 16, sample_pages 256, threshold 1, slack 1.";
 
 const FRAMES: usize = 128 * MIB / PAGE;
 const KNOBS: [(&str, &str); 4] =
-    [("sample_ms", "16"), ("sample_pages", "256"), ("threshold", "3"), ("slack", "1")];
+    [("sample_ms", "16"), ("sample_pages", "256"), ("threshold", "1"), ("slack", "1")];
 
 const STOCK: &str = "stock";
 const ALLOCATION: &str = "allocation only";
@@ -36,10 +37,14 @@ const KERNEL: &str = "worst kernel frame";
 const TOTAL: &str = "all write-backs";
 const INSTRUCTIONS: &str = "million instructions";
 
-/// The name, whether it is skewed, and the work.
-type Workload = (&'static str, bool, fn() -> Result<()>);
-const WORKLOADS: [Workload; 3] =
-    [("churn", false, churn), ("hot set", true, hot_set), ("sqlite3", true, sqlite)];
+type Work = Box<dyn FnMut() -> Result<()>>;
+/// The name, whether it is skewed, and what starts the program and gives its measured part.
+type Workload = (&'static str, bool, fn() -> Result<Work>);
+const WORKLOADS: [Workload; 3] = [
+    ("churn", false, || Ok(Box::new(churn))),
+    ("hot set", true, hot_set),
+    ("sqlite3", true, sqlite),
+];
 
 #[derive(Serialize, Deserialize)]
 struct Outcome {
@@ -51,7 +56,7 @@ struct Outcome {
 fn host(harness: &Harness) -> Result<Report> {
     let (mut report, file) = (Report::new(METHOD), tempfile::NamedTempFile::new()?);
     let path = file.path().to_str().context("the temporary file's name is not UTF-8")?;
-    let rig = ["--rig", path, "--rig-option", "cache_size=64K", "--rig-option", "ways=8"];
+    let rig = ["--rig", path, "--rig-option", "cache_size=64K", "--rig-option", "ways=16"];
     let options = [&["--icount", "--memory", "128M"], &rig[..]].concat();
     let row = |workload: &str, case: &str| format!("{workload}, {case}");
     for _ in harness.runs() {
@@ -121,9 +126,14 @@ fn churn() -> Result<()> {
 }
 
 /// Hashes keys into 16 MiB of counters. Nine in ten land in 64 pages, and the rest anywhere.
-fn hot_set() -> Result<()> {
+fn hot_set() -> Result<Work> {
+    let mut table = Vec::new();
+    Ok(Box::new(move || count_keys(&mut table)))
+}
+
+fn count_keys(table: &mut Vec<u64>) -> Result<()> {
     const WORDS: usize = PAGE / 8;
-    let mut table = vec![1u64; 16 * MIB / 8];
+    *table = vec![1; 16 * MIB / 8];
     for key in 0..12_000_000 {
         let hash = (0..24).fold(key, |hash, round| mix(hash + round)) as usize;
         let page = if (hash >> 32).is_multiple_of(10) { hash % 4096 } else { hash % 64 * 61 };
@@ -149,17 +159,29 @@ fn write_script() -> Result<()> {
     Ok(fs::write(SCRIPT, sql + "SELECT sum(n) FROM t;\n")?)
 }
 
-fn sqlite() -> Result<()> {
+/// The program waits before and after, so that its kernel stack and page tables are seen as such.
+fn sqlite() -> Result<Work> {
+    write_script()?;
     let mut command = Command::new("sqlite3");
-    command.arg("/tmp/wear.db").stdin(File::open(SCRIPT)?).stderr(Stdio::inherit());
-    let output = String::from_utf8(command.output().context("starting sqlite3")?.stdout)?;
-    ensure!(output.lines().last() == Some(&UPDATES.to_string()), "sqlite3 printed {output:?}");
-    Ok(())
+    command.arg("/tmp/wear.db").stdin(Stdio::piped()).stdout(Stdio::piped());
+    let child = command.spawn().context("starting sqlite3")?;
+    let (mut input, output) = child.stdin.zip(child.stdout).context("no pipes")?;
+    let mut lines = BufReader::new(output).lines();
+    let mut ask = move |request: &str, answers: &[&str]| {
+        input.write_all(format!("{request}\n").as_bytes())?;
+        let said = lines.by_ref().take(answers.len()).collect::<Result<Vec<String>, _>>()?;
+        ensure!(said == answers, "sqlite3 printed {said:?}");
+        Ok(())
+    };
+    ask("SELECT 1;", &["1"])?;
+    Ok(Box::new(move || ask(&format!(".read {SCRIPT}"), &["wal", &UPDATES.to_string()])))
 }
 
 /// The frames that are neither free nor user pages.
 fn kernel_frames(unlevelled: &Group) -> Result<HashSet<u64>> {
     const LRU_BUDDY_MMAP_ANON_SWAPBACKED: u64 = 1 << 5 | 1 << 10 | 1 << 11 | 1 << 12 | 1 << 14;
+    // A slab keeps other things where those flags come from, and may show any of them.
+    const SLAB: u64 = 1 << 7;
     // Free pages in the per-CPU lists have no flag, so those lists are emptied into user pages.
     unlevelled.enter()?;
     let sponges = [Mapping::filled(16 * MIB, 0)?, Mapping::anonymous(16 * MIB)?];
@@ -171,19 +193,14 @@ fn kernel_frames(unlevelled: &Group) -> Result<HashSet<u64>> {
     let flags = (0..).zip(page_flags(0, frames)?);
     Group::root().enter()?;
     Ok(flags
-        .filter(|(_, flags)| flags & LRU_BUDDY_MMAP_ANON_SWAPBACKED == 0)
+        .filter(|(_, flags)| flags & LRU_BUDDY_MMAP_ANON_SWAPBACKED == 0 || flags & SLAB != 0)
         .map(|it| it.0)
         .collect())
 }
 
 fn guest(arguments: &[String]) -> Result<Value> {
     let [workload, case] = arguments else { bail!("expected a workload and a case") };
-    let (.., work) = WORKLOADS.iter().find(|it| it.0 == workload).context("no such workload")?;
-    if workload == "sqlite3" {
-        write_script()?;
-        // Reading the program from the host is not part of the work.
-        Command::new("sqlite3").args([":memory:", "SELECT 1"]).output()?;
-    }
+    let (.., prepare) = WORKLOADS.iter().find(|it| it.0 == workload).context("no such workload")?;
     let mut unlevelled = Group::root();
     if case != STOCK {
         KNOBS.iter().try_for_each(|(file, value)| machine().set(&format!("wear/{file}"), value))?;
@@ -192,7 +209,7 @@ fn guest(arguments: &[String]) -> Result<Value> {
         Group::root().set("palloc.wear", "on")?;
         unlevelled = Group::root().child("unlevelled", &[("palloc.wear", "off")])?;
     }
-    let before = kernel_frames(&unlevelled)?;
+    let mut work = prepare()?;
     if case == EXCHANGE {
         machine().set("wear/sample_ms", KNOBS[0].1)?;
         machine().set("wear/exchange_pages", "256")?;
@@ -206,6 +223,6 @@ fn guest(arguments: &[String]) -> Result<Value> {
     work()?;
     Mark::End.emit();
     let exchange_ns = exchange_ns()? - start;
-    let kernel_frames = &before | &kernel_frames(&unlevelled)?;
+    let kernel_frames = kernel_frames(&unlevelled)?;
     Ok(serde_json::to_value(Outcome { kernel_frames, exchange_ns })?)
 }

@@ -6,6 +6,7 @@
 mod workloads;
 
 use std::collections::HashMap;
+use std::path::Path;
 use std::process::Command;
 use std::{env, fs};
 
@@ -23,14 +24,6 @@ pub const BENCH: Bench = Bench {
 
 const WORKLOADS: [&str; 3] = ["ageing", "files", "compile"];
 const POLICIES: [&str; 4] = ["stock", "opbs", "aaf", "apbs"];
-/// What tools/lockwatch needs the addresses of.
-const SYMBOLS: [&str; 5] = [
-    "_raw_spin_lock_irqsave",
-    "_raw_spin_trylock",
-    "_raw_spin_unlock_irqrestore",
-    "__free_one_page",
-    "__x64_sys_sched_rr_get_interval",
-];
 
 const METHOD: &str = "A fresh guest with one CPU for each run. Stock is unpatched Linux. Tainted \
     blocks are from kpageflags when the workload ends. Huge pages under load are THP faults that \
@@ -46,29 +39,22 @@ fn chosen(variable: &str, all: &[&'static str]) -> Result<Vec<&'static str>> {
     list.split(',').map(find).collect()
 }
 
-/// The plugin and its arguments for this kernel, but for the output file.
-fn plugin(harness: &Harness, kernel: Kernel) -> Result<String> {
-    let table = harness.guest(kernel, &[]).command(&["cat", "/proc/kallsyms"])?;
-    let mut option = escaped(&checkout().join("target/release/liblockwatch.so").to_string_lossy());
-    for name in SYMBOLS {
-        let line = table.lines().find(|line| line.split(' ').nth(2) == Some(name));
-        let address = line.and_then(|line| line.split(' ').next());
-        option += &format!(",{name}={}", address.with_context(|| format!("no symbol {name}"))?);
-    }
-    Ok(option)
+/// The plugin and its arguments for this kernel, but for the output file. `symbols` gets its table.
+fn plugin(harness: &Harness, kernel: Kernel, symbols: &Path) -> Result<String> {
+    fs::write(symbols, harness.guest(kernel, &[]).command(&["cat", "/proc/kallsyms"])?)?;
+    let library = checkout().join("target/release/liblockwatch.so");
+    Ok(format!("{},symbols={}", escaped(&library), escaped(symbols)))
 }
 
-fn escaped(path: &str) -> String {
-    path.replace(',', ",,")
+fn escaped(path: &Path) -> String {
+    path.to_string_lossy().replace(',', ",,")
 }
 
 /// The unpacked source of the stock kernel.
 fn linux_tree() -> Result<String> {
-    let script = "for part in common toolchain tree; do . scripts/lib/$part.sh; done; \
-        printf %s \"$CACHE/linux-$(source_id)/pristine\"";
-    let output = Command::new("bash").args(["-ec", script]).current_dir(checkout()).output()?;
+    let output = Command::new(checkout().join("scripts/linux-tree.sh")).output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    Ok(String::from_utf8(output.stdout)?)
+    Ok(String::from_utf8(output.stdout)?.trim_end().to_owned())
 }
 
 fn host(harness: &Harness) -> Result<Report> {
@@ -77,7 +63,8 @@ fn host(harness: &Harness) -> Result<Report> {
         env::var("BOOTS").map_or(Some(5), |text| text.parse().ok().filter(|&it: &u32| it > 0));
     let boots = boots.context("BOOTS is not a positive number")?;
     let (mut report, mut plugins, linux) = (Report::new(METHOD), HashMap::new(), linux_tree()?);
-    let marks = tempfile::NamedTempFile::new()?;
+    let scratch = tempfile::tempdir()?;
+    let marks = scratch.path().join("marks");
 
     for workload in &workloads {
         let mut worst = (0f64, f64::MAX);
@@ -87,10 +74,9 @@ fn host(harness: &Harness) -> Result<Report> {
             let stock = policy == "stock";
             let kernel = if stock { Kernel::Stock } else { Kernel::Pagewright };
             if let std::collections::hash_map::Entry::Vacant(place) = plugins.entry(stock) {
-                place.insert(plugin(harness, kernel)?);
+                place.insert(plugin(harness, kernel, &scratch.path().join(policy))?);
             }
-            let plugin =
-                format!("{},out={}", plugins[&stock], escaped(&marks.path().to_string_lossy()));
+            let plugin = format!("{},out={}", plugins[&stock], escaped(&marks));
             let append = format!("palloc.fallback={policy}");
             let mut options =
                 vec!["--icount", "--memory", workloads::memory(workload), "--disk", "2G"];
@@ -101,7 +87,7 @@ fn host(harness: &Harness) -> Result<Report> {
                 &boot.to_string(),
                 &linux,
             ])?;
-            let cost = fs::read_to_string(marks.path())?;
+            let cost = fs::read_to_string(&marks)?;
             eprintln!("{workload}, {policy}, boot {boot} of {boots}: {outcome:?}, marks {cost:?}");
             record(&mut report, &format!("{workload}, {policy}"), &outcome, &cost)?;
             if policy == "apbs" {

@@ -9,7 +9,7 @@ use std::process::{Child, Command};
 use anyhow::{bail, ensure, Context, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use witness::{Group, Mapping, MIB, PAGE};
+use witness::{Group, Mapping, Random, MIB, PAGE};
 
 const DIRECTORY: &str = "/tmp/work";
 const HUGE_PAGE: usize = 2 * MIB;
@@ -60,16 +60,6 @@ fn mark() {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: `time` outlives the call.
     unsafe { libc::sched_rr_get_interval(0, &mut time) };
-}
-
-struct Random(u64);
-
-impl Random {
-    fn below(&mut self, limit: usize) -> usize {
-        self.0 =
-            self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        (self.0 >> 33) as usize % limit
-    }
 }
 
 /// Faults once in each of `count` huge pages' worth of addresses.
