@@ -111,6 +111,31 @@ fn migrate_reports_the_pages_that_have_no_room() -> Result<()> {
     Ok(())
 }
 
+/// rmdir holds the mutex of all cgroups, and a migration can wait on a page for ever.
+#[test]
+fn removing_a_group_does_not_wait_for_its_migration() -> Result<()> {
+    let scene = Scene::paper()?;
+    let group = scene.child("doomed", &[])?;
+    let mapping = touched_in(&group, || Mapping::filled(64 * MIB, 1))?;
+    scene.set("palloc.bins", "4-7")?;
+    let migrated = || number_in("/proc/vmstat", "pgmigrate_success");
+    let before = migrated()?;
+    // On one CPU, the writer gets on only while this thread waits.
+    pin_to_cpu(0)?;
+    let mut writer = Child::spawn(|| {
+        // SAFETY: the call touches no memory.
+        ensure!(unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 19) } == 0);
+        group.set("palloc.migrate", "1")
+    })?;
+    eventually("the migration has begun", || Ok(migrated()? > before))?;
+    fs::remove_dir(group.path())?;
+    let moved = migrated()? - before;
+    assert!(moved < mapping.pages() as u64, "{moved} pages had moved");
+    writer.wait();
+    assert!(mapping.holds(1));
+    Ok(())
+}
+
 #[test]
 fn a_delegate_cannot_have_the_machine_surveyed_over_and_over() -> Result<()> {
     machine().set("bank_map", &Map::PAPER.text())?;
