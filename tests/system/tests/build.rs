@@ -57,7 +57,7 @@ impl Machine {
             .unwrap();
         let (image, log) =
             (String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap());
-        let built = log.contains("Building the release kernel");
+        let built = log.contains("Building the x86_64 release kernel");
         (
             if output.status.success() {
                 Ok(fs::read_to_string(image.trim()).unwrap())
