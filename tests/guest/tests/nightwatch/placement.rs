@@ -120,7 +120,10 @@ preloaded! {
         // SAFETY: no memory is involved, and the monitor has not started yet.
         ensure!(unsafe { libc::setuid(1000) == 0 && libc::prctl(libc::PR_SET_DUMPABLE, 1) == 0 });
         let block = Block::filled(STREAM, 4);
-        assert!(work_until(5000, || sweep(&block), |now| restricted(now, &block) == block.len())?);
+        // This monitor cannot lower its nice value, so it needs pauses that are longer than its polls,
+        // which lockdep makes slow. Four passes over each page give it those.
+        let stream = || block.chunks(PAGE).for_each(|page| (0..4).for_each(|_| sweep(page)));
+        assert!(work_until(5000, stream, |now| restricted(now, &block) == block.len())?);
     }
 }
 
