@@ -42,12 +42,13 @@ fn defconfig_compiles_with_all_off_and_with_each_policy_alone() {
     assert_eq!(text, format!("built linux\n{}", "built ours\n".repeat(5)));
 }
 
-/// This installs what was last committed.
+/// This installs what was last committed, with rustup's cargo: Debian 12's cannot clone.
 #[test]
 fn cargo_installs_pagectl_from_git() {
     let scratch = tempfile::tempdir().unwrap();
     let script = r#"
-        scripts/with-toolchain.sh cargo install --quiet --locked --root "$1" --git "file://$PWD" pagectl
+        PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH
+        cargo install --quiet --locked --root "$1" --git "file://$PWD" pagectl
         "$1/bin/pagectl" map check xeon-w3530"#;
     assert!(host_shell(script, scratch.path()).contains("16 bins"));
 }
