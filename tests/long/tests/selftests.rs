@@ -51,6 +51,10 @@ const MM: [&str; 18] = [
     "compaction_test",
 ];
 
+/// It takes the end of a scan that ksmd had already begun for a whole one. On a busy host it fails
+/// about one time in four, on stock Linux too, so every kernel gets several tries.
+const RACY: &str = "ksm_tests -U";
+
 /// The cgroup suites move processes to groups of their own beside this one. For them the other
 /// bins are claimed, which leaves those groups the same four.
 const CONSTRAIN: &str = "
@@ -123,7 +127,15 @@ fn run(commands: &[&str], cpus: &str, name: &str, kernel: &str, prelude: &str) -
         if *command == "test_core" && !prelude.is_empty() {
             script += "echo 1 >/sys/fs/cgroup/others/palloc.exclusive\n";
         }
-        script += &format!("(timeout 900 /mnt/share/{command} 2>&1; printf '\\nstatus %s' $?) >/mnt/share/{name}/{i}\n");
+        let (tries, out) =
+            (if *command == RACY { 10 } else { 1 }, format!("/mnt/share/{name}/{i}"));
+        script += &format!(
+            "for _ in $(seq {tries}); do
+                timeout 900 /mnt/share/{command} >{out} 2>&1; status=$?
+                [ $status != 0 ] || break
+            done
+            printf '\\nstatus %s' $status >>{out}\n"
+        );
     }
     let heap = if kernel == "stock" { "cma=64M" } else { "cma_global=4x16M" };
     let share = built.to_str().unwrap();
