@@ -53,13 +53,14 @@ enum Pair {
     Real(&'static [&'static str]),
 }
 
-const PAIRS: [(Pair, &str); 7] = [
+const PAIRS: [(Pair, &str); 8] = [
     (Pair::Processes("write"), "writer and chase"),
     (Pair::Processes("read"), "reader and chase"),
     (Pair::Threads, "writer and chase in one process"),
     (Pair::Python, "python3 and chase"),
     (Pair::Real(&["bzip2", "-t", "/tmp/words.bz2"]), "python3 and bzip2"),
     (Pair::Real(&["bzip2", "-t", "/tmp/more.bz2"]), "python3 and bzip2, ten times as long"),
+    (Pair::Real(&["bzip2", "-t", "/tmp/wide.bz2"]), "python3 and bzip2 -2, ten times as long"),
     (Pair::Real(&["gzip", "-c", "/tmp/words"]), "python3 and gzip"),
 ];
 
@@ -180,12 +181,13 @@ fn guest(arguments: &[String]) -> Result<Value> {
         }
         _ => bail!("expected a kernel"),
     };
-    fs::write("/tmp/words", text(200_000))?;
-    fs::write("/tmp/more", text(2_000_000))?;
-    ensure!(Command::new("bzip2")
-        .args(["-1", "-k", "/tmp/words", "/tmp/more"])
-        .status()?
-        .success());
+    // Unpacking a block walks a table of 400 KB for each level.
+    for (file, size, level) in
+        [("/tmp/words", 200_000, "-1"), ("/tmp/more", 2_000_000, "-1"), ("/tmp/wide", 2_000_000, "-2")]
+    {
+        fs::write(file, text(size))?;
+        ensure!(Command::new("bzip2").args([level, "-k", file]).status()?.success());
+    }
     for (placement, how) in placements {
         for (pair, name) in PAIRS {
             placement.run(pair).with_context(|| format!("{name}, {how}"))?;

@@ -19,14 +19,15 @@ pub const BENCH: Bench =
     Bench { name: "wear", about: "write-backs to the most-written frame", host, guest };
 
 const METHOD: &str = "Modelled: memrig's write-backs per 4 KiB frame, the exchange's copies \
-    included, in a 128 MiB guest with one CPU (--icount) and a 64 KiB cache of one colour. A kernel frame is one \
-    that /proc/kpageflags shows as neither free nor a user page at the end, while the workload still \
-    has its memory; all others count as movable. Ideal is stock's total over all frames. A run lasts seconds and not years, so \
-    the settings are scaled down: sample_ms 16, sample_pages 256, threshold 1, slack 1.";
+    included, in a 128 MiB guest with one CPU (--icount) and a 64 KiB cache of one colour. A kernel \
+    frame is one that /proc/kpageflags shows as neither free nor a user page at the end, while the \
+    workload still has its memory; all others count as movable. Ideal is stock's total over all \
+    frames. A run lasts seconds and not years, so the settings are scaled down: sample_ms 16, \
+    sample_pages 256, threshold 3, slack 1.";
 
 const FRAMES: usize = 128 * MIB / PAGE;
 const KNOBS: [(&str, &str); 4] =
-    [("sample_ms", "16"), ("sample_pages", "256"), ("threshold", "1"), ("slack", "1")];
+    [("sample_ms", "16"), ("sample_pages", "256"), ("threshold", "3"), ("slack", "1")];
 
 const STOCK: &str = "stock";
 const ALLOCATION: &str = "allocation only";
@@ -133,18 +134,19 @@ fn hot_set() -> Result<Work> {
 
 fn count_keys(table: &mut Vec<u64>) -> Result<()> {
     const WORDS: usize = PAGE / 8;
+    const KEYS: u64 = 36_000_000;
     *table = vec![1; 16 * MIB / 8];
-    for key in 0..12_000_000 {
+    for key in 0..KEYS {
         let hash = (0..24).fold(key, |hash, round| mix(hash + round)) as usize;
         let page = if (hash >> 32).is_multiple_of(10) { hash % 4096 } else { hash % 64 * 61 };
         table[page * WORDS + (hash >> 16) % WORDS] += 1;
     }
-    ensure!(table.iter().sum::<u64>() == table.len() as u64 + 12_000_000, "an update was lost");
+    ensure!(table.iter().sum::<u64>() == table.len() as u64 + KEYS, "an update was lost");
     Ok(())
 }
 
 const SCRIPT: &str = "/tmp/wear.sql";
-const UPDATES: u64 = 24_000;
+const UPDATES: u64 = 120_000;
 
 /// A transaction for each update, on tmpfs. Nine in ten go to a hundredth of the rows.
 fn write_script() -> Result<()> {

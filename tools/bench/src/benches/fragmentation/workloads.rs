@@ -30,7 +30,7 @@ pub fn memory(workload: &str) -> &'static str {
     match workload {
         "ageing" => "1G",
         "files" => "512M",
-        _ => "256M",
+        _ => "160M",
     }
 }
 
@@ -109,7 +109,8 @@ fn files(random: &mut Random) -> Result<Mapping> {
     Ok(huge)
 }
 
-/// Linux's device tree compiler, four files at a time, with eight huge faults after each.
+/// A debug build of Linux's device tree compiler, four files at a time, with eight huge faults
+/// after each.
 fn compile(linux: &str) -> Result<Mapping> {
     let dtc = Path::new(linux).join("scripts/dtc");
     let mut sources = Vec::new();
@@ -128,7 +129,7 @@ fn compile(linux: &str) -> Result<Mapping> {
     while !sources.is_empty() || !jobs.is_empty() {
         if let Some(source) = (jobs.len() < 4).then(|| sources.pop()).flatten() {
             let mut cc = Command::new("cc");
-            cc.args(["-O2", "-c", "-DNO_YAML", "-I"]).arg(dtc.join("libfdt")).arg(source);
+            cc.args(["-g", "-c", "-DNO_YAML", "-I"]).arg(dtc.join("libfdt")).arg(source);
             jobs.push_back(cc.current_dir(DIRECTORY).spawn().context("starting cc")?);
         } else if let Some(mut job) = jobs.pop_front() {
             ensure!(job.wait()?.success(), "the compile failed");
