@@ -182,9 +182,11 @@ fn guest(arguments: &[String]) -> Result<Value> {
         _ => bail!("expected a kernel"),
     };
     // Unpacking a block walks a table of 400 KB for each level.
-    for (file, size, level) in
-        [("/tmp/words", 200_000, "-1"), ("/tmp/more", 2_000_000, "-1"), ("/tmp/wide", 2_000_000, "-2")]
-    {
+    for (file, size, level) in [
+        ("/tmp/words", 200_000, "-1"),
+        ("/tmp/more", 2_000_000, "-1"),
+        ("/tmp/wide", 2_000_000, "-2"),
+    ] {
         fs::write(file, text(size))?;
         ensure!(Command::new("bzip2").args([level, "-k", file]).status()?.success());
     }
