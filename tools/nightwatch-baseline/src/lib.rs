@@ -2,6 +2,9 @@
 //! jemalloc alone, built and linked as in `libnightwatch.so`, for `LD_PRELOAD`.
 #![allow(clippy::missing_safety_doc)]
 
+#[path = "../../nightwatch/src/first_pages.rs"]
+mod first_pages;
+
 use std::ffi::{c_int, c_void};
 
 #[link(name = "gcc_eh", kind = "static", modifiers = "-bundle,+whole-archive")]

@@ -16,6 +16,7 @@
 //! There is one lock, the ledger's. It is taken before jemalloc's and never by a fast path.
 
 mod context;
+mod first_pages;
 mod heap;
 mod ledger;
 mod monitor;

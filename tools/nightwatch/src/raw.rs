@@ -8,7 +8,7 @@ use std::ptr;
 use tikv_jemalloc_sys as je;
 
 use crate::predictor::{self, Plan};
-use crate::{heap, os, thread, Mapping, LARGE};
+use crate::{first_pages, heap, os, thread, Mapping, LARGE};
 
 /// C's `malloc`.
 #[inline(always)]
@@ -142,6 +142,8 @@ pub mod parts {
 #[inline(never)]
 pub extern "C" fn allocate(size: usize, flags: c_int) -> *mut c_void {
     thread::with(|thread| thread.refund(size));
+    // Another library's constructor may allocate before ours has run.
+    first_pages::touch();
     obtain(size, flags, predictor::plan(size))
 }
 

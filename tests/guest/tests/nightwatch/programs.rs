@@ -98,3 +98,21 @@ fn a_small_program_gets_no_thread() -> Result<()> {
     assert_eq!(output(watched("grep")?.args(["^Threads", "/proc/self/status"]))?, "Threads:\t1\n");
     Ok(())
 }
+
+#[test]
+fn a_small_heap_takes_no_huge_page_and_a_large_one_does() -> Result<()> {
+    let huge_kib = |command: &mut Command| -> Result<usize> {
+        let text = output(command)?;
+        let figure = text.lines().find_map(|line| line.strip_prefix("AnonHugePages:"));
+        Ok(figure.expect("smaps_rollup has it").trim_end_matches("kB").trim().parse()?)
+    };
+    let script = "data = b'x' * (16 << 20); print(open('/proc/self/smaps_rollup').read())";
+    assert!(huge_kib(watched("/usr/bin/python3")?.args(["-S", "-c", script]))? >= 8 << 10);
+    // The C++ library allocates before a preloaded one's constructors run.
+    for libraries in ["libnightwatch.so", "libnightwatch.so libstdc++.so.6"] {
+        let mut cat = watched("cat")?;
+        cat.arg("/proc/self/smaps_rollup").env("LD_PRELOAD", libraries);
+        assert_eq!(huge_kib(&mut cat)?, 0, "{libraries}");
+    }
+    Ok(())
+}
