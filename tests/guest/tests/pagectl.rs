@@ -131,6 +131,24 @@ fn apply_is_repeatable_and_all_or_nothing() -> Result<()> {
 }
 
 #[test]
+fn a_setting_is_in_force_however_it_is_spelt() -> Result<()> {
+    let _made = Cleanup("rmdir /sys/fs/cgroup/spelt");
+    for (setting, file, shown) in [
+        ("cma_max = '64M'", "palloc.cma.max", "67108864"),
+        ("cma_max = 5000", "palloc.cma.max", "4096"),
+        ("cma_max = ''", "palloc.cma.max", "max"),
+        ("fallback = ' opbs '", "palloc.fallback", "opbs"),
+        ("wear = false", "palloc.wear", "off"),
+    ] {
+        let config = format!("version = 1\n[groups.spelt]\n{setting}\n");
+        assert!(apply(&config, &[])?.1.contains("write"), "{setting}");
+        assert_eq!(sh(&format!("cat /sys/fs/cgroup/spelt/{file}"))?, shown);
+        assert!(apply(&config, &[])?.1.contains("in force already"), "{setting}");
+    }
+    Ok(())
+}
+
+#[test]
 fn several_can_apply_one_file_at_once() -> Result<()> {
     let groups: String = (0..8).map(|n| format!("[groups.'/rt/{n}']\nbins = {n}\n")).collect();
     fs::write("/tmp/config.toml", format!("version = 1\nbank_map = 'xeon-w3530'\n{groups}"))?;

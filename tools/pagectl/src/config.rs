@@ -77,7 +77,7 @@ impl Group {
             (text(&self.bins), ""),
             (text(&self.colors), ""),
             (text(&self.restricted), ""),
-            (self.fallback.clone(), "inherit"),
+            (self.fallback.as_ref().map(|word| word.trim().into()), "inherit"),
             (self.wear.map(|on| if on { "on" } else { "off" }.into()), "inherit"),
             (text(&self.cma_max), "max"),
             (self.exclusive.map(|on| u8::from(on).to_string()), "0"),

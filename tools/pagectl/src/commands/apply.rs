@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs};
 
 use anyhow::{anyhow, ensure, Context, Result};
+use pagewright_core::cma::parse_limit;
 use pagewright_core::{AddressMap, Dimension, Pair, Set};
 use serde::Serialize;
 
@@ -120,6 +121,13 @@ fn wanted_maps(config: &Config) -> Result<Pair<AddressMap>> {
     Ok(wanted)
 }
 
+/// A limit in the form that the kernel gives back, so that the two can be compared.
+fn limit_as_shown(text: &str) -> Option<String> {
+    let pages = parse_limit(text.as_bytes())? / page_size();
+    let is_limit = pages < u64::MAX / page_size();
+    Some(if is_limit { (pages * page_size()).to_string() } else { "max".into() })
+}
+
 fn settings(
     group: &Dir,
     is_root: bool,
@@ -134,6 +142,8 @@ fn settings(
             let set = Set::parse(wanted.as_bytes(), maps[d].count())
                 .map_err(|error| anyhow!("{file}: {error}"))?;
             wanted = set.to_string();
+        } else if file == "palloc.cma.max" {
+            wanted = limit_as_shown(&wanted).unwrap_or(wanted);
         }
         let now = if group.has(file) { written(group, file)? } else { default.into() };
         settings.push(Setting { group: group.clone(), file, now, wanted });
