@@ -50,5 +50,5 @@ fn cargo_installs_pagectl_from_git() {
         PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH
         cargo install --quiet --locked --root "$1" --git "file://$PWD" pagectl
         "$1/bin/pagectl" map check xeon-w3530"#;
-    assert!(host_shell(script, scratch.path()).contains("16 bins"));
+    assert!(host_shell(script, scratch.path()).contains("KiB pages: 16\n"));
 }
