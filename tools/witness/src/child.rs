@@ -83,9 +83,13 @@ impl Drop for Child {
 
 /// Confines the calling thread to one CPU.
 pub fn pin_to_cpu(cpu: usize) -> Result<()> {
-    let mask: u64 = 1 << cpu;
-    // SAFETY: the mask has the stated size.
-    let result = unsafe { libc::syscall(libc::SYS_sched_setaffinity, 0, 8, &mask) };
-    ensure!(result == 0, "sched_setaffinity: {}", io::Error::last_os_error());
+    ensure!(cpu < libc::CPU_SETSIZE as usize, "there is no CPU {cpu}");
+    // SAFETY: zeroes are an empty set, `cpu` lies within it, and it outlives the call.
+    let result = unsafe {
+        let mut set = std::mem::zeroed();
+        libc::CPU_SET(cpu, &mut set);
+        libc::sched_setaffinity(0, size_of_val(&set), &set)
+    };
+    ensure!(result == 0, "cannot run on CPU {cpu}: {}", io::Error::last_os_error());
     Ok(())
 }

@@ -8,9 +8,9 @@ use std::thread;
 
 use anyhow::{ensure, Result};
 use serde_json::{json, Value};
-use witness::{Map, Mapping, MIB, PAGE};
+use witness::{pin_to_cpu, Map, Mapping, MIB, PAGE};
 
-use crate::setup::{pin, section, LINE};
+use crate::setup::{section, LINE};
 
 const COLOURS: u64 = 16;
 /// Pages on each side of a test of the banks: more than a bank's share of the cache.
@@ -59,7 +59,7 @@ fn beside(own: &[usize], other: &[usize]) -> Result<()> {
     let (started, stop) = (AtomicBool::new(false), AtomicBool::new(false));
     thread::scope(|scope| {
         let co_runner = scope.spawn(|| {
-            let pinned = pin(1);
+            let pinned = pin_to_cpu(1);
             started.store(true, Relaxed);
             while !stop.load(Relaxed) {
                 sweep(other, false);
@@ -81,7 +81,7 @@ pub fn run() -> Result<Value> {
     let (mut written, mut mappings) = (Vec::new(), Vec::new());
     // On a guest with two nodes, each CPU gets its memory from its own.
     for cpu in [1, 0] {
-        pin(cpu)?;
+        pin_to_cpu(cpu)?;
         let mapping = Mapping::filled(2 * MIB, 0)?;
         let (frames, addresses): (Vec<u64>, Vec<usize>) = pages(&mapping)?.into_iter().unzip();
         section(true, || sweep(&addresses, true));

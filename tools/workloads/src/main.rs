@@ -37,7 +37,7 @@ fn main() -> Result<()> {
     let options = Options::parse();
     setup::small_pages()?;
     if let Some(cpu) = options.cpu {
-        setup::pin(cpu)?;
+        witness::pin_to_cpu(cpu)?;
     }
     let result = match options.workload {
         Workload::Latency(options) => latency::run(&options),

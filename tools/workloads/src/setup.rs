@@ -2,7 +2,6 @@
 //! What the workloads share: their memory, their CPU and their measuring loop.
 
 use std::io::{self, Write};
-use std::mem;
 use std::time::{Duration, Instant};
 
 use anyhow::{ensure, Context, Result};
@@ -37,19 +36,6 @@ pub fn small_pages() -> Result<()> {
     // SAFETY: the call takes no pointers.
     let result = unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1usize, 0usize, 0usize, 0usize) };
     ensure!(result == 0, "turning huge pages off: {}", io::Error::last_os_error());
-    Ok(())
-}
-
-/// Keeps the calling thread on one CPU.
-pub fn pin(cpu: usize) -> Result<()> {
-    ensure!(cpu < libc::CPU_SETSIZE as usize, "there is no CPU {cpu}");
-    // SAFETY: zeroes are an empty set, `cpu` lies within it, and it outlives the call.
-    let result = unsafe {
-        let mut set = mem::zeroed();
-        libc::CPU_SET(cpu, &mut set);
-        libc::sched_setaffinity(0, size_of_val(&set), &set)
-    };
-    ensure!(result == 0, "cannot run on CPU {cpu}: {}", io::Error::last_os_error());
     Ok(())
 }
 
