@@ -5,7 +5,7 @@
 
 help:
 	@echo 'make run                 set up, boot the kernel and show it at work'
-	@echo 'make test                set up, then run the host, KUnit and guest tests'
+	@echo 'make test                set up, then run the host, KUnit, guest and system tests'
 	@echo 'make test-all            those, arm64, PREEMPT_RT, packages and the selftests of Linux'
 	@echo 'make soak                stress and random changes: 30 minutes, then 10 with KASAN'
 	@echo 'make lint                rustfmt, clippy and shellcheck'

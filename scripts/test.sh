@@ -44,11 +44,14 @@ test_rt() { on_arm64 arm64-16k rt 2G "$@"; }
 test_long() { scripts/setup.sh --deb --long && cargo_test --package long-tests "$@" -- --nocapture; }
 
 # soak_on KERNEL SECONDS
-soak_on() { SOAK_SECONDS=$2 GUEST_BOOT="--kernel $1 --timeout $(($2 + 1200))" test_guest --test soak -- --nocapture; }
+soak_on() {
+	[ $# -eq 2 ] || die "a soak takes no arguments; SOAK_SECONDS sets its length"
+	SOAK_SECONDS=$2 GUEST_BOOT="--kernel $1 --timeout $(($2 + 1200))" test_guest --test soak -- --nocapture
+}
 
-test_soak() { soak_on debug "${SOAK_SECONDS:-1800}"; }
+test_soak() { soak_on debug "${SOAK_SECONDS:-1800}" "$@"; }
 
-test_kasan() { soak_on kasan "${SOAK_SECONDS:-600}"; }
+test_kasan() { soak_on kasan "${SOAK_SECONDS:-600}" "$@"; }
 
 usual=(host kunit guest system) slow=(arm64 rt long) soaks=(soak kasan)
 case ${1:-} in
