@@ -8,12 +8,12 @@ use kernel::prelude::*;
 use pagewright_core::hierarchy::ROOT;
 use pagewright_core::{Placement, Shared};
 use pagewright_sys::cgroup;
-use pagewright_sys::lazy::Chunk;
 use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
+
+use crate::policy::PerGroup;
 
 /// Ids are below this, so that one fits in an [`crate::owner::Owner`].
 pub const ID_LIMIT: usize = 1 << 15;
-const CHUNK: usize = 64;
 
 /// Which of a group's placements a page takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -111,9 +111,7 @@ const NARROW: u8 = LIVE << 1;
 
 static NEXT_EDITION: AtomicU64 = AtomicU64::new(1);
 
-#[allow(clippy::declare_interior_mutable_const)]
-const NO_SLOTS: Chunk<Slot, CHUNK> = Chunk::new();
-static SLOTS: [Chunk<Slot, CHUNK>; ID_LIMIT / CHUNK] = [NO_SLOTS; ID_LIMIT / CHUNK];
+static SLOTS: PerGroup<Slot> = PerGroup::new();
 
 /// A group. Holding one does not keep the cgroup alive; once it is gone, it constrains nothing.
 #[derive(Clone, Copy)]
@@ -126,7 +124,7 @@ impl Group {
     /// The group with this id.
     #[inline]
     pub fn get(id: usize) -> Option<Group> {
-        let slot = &SLOTS.get(id / CHUNK)?.get()?[id % CHUNK];
+        let slot = SLOTS.get(id)?;
         (slot.state.load(Acquire) != 0).then_some(Group { id, slot })
     }
 
@@ -138,7 +136,7 @@ impl Group {
 
     /// Resets the slot for `id`. The group exists once it has a view.
     pub(crate) fn prepare(id: usize, parent: usize) -> Result<Group> {
-        let slot = &SLOTS.get(id / CHUNK).ok_or(ENOSPC)?.ensure()?[id % CHUNK];
+        let slot = SLOTS.ensure(id)?;
         slot.parent.store(parent, Relaxed);
         for pressure in &slot.pressure {
             pressure.dry_until.store(0, Relaxed);

@@ -11,6 +11,8 @@ use crate::c;
 /// This kernel's page size and largest order.
 pub const GEOMETRY: Geometry =
     Geometry { page_shift: kernel::page::PAGE_SHIFT, max_order: c::PAGEWRIGHT_MAX_ORDER as usize };
+// Shifts by an order are taken modulo 16, so that they cannot panic.
+const _: () = assert!(GEOMETRY.max_order < 16);
 
 /// Proof that `cpus_read_lock()` is held for `'a`.
 #[derive(Clone, Copy)]
