@@ -4,6 +4,7 @@
 use kernel::new_mutex;
 use kernel::prelude::*;
 use kernel::sync::Mutex;
+use kernel::time::Ktime;
 use pagewright_core::wear::Pace;
 use pagewright_sys::lazy::Once;
 use pagewright_sys::wbuddy::{cpu_time, sleep};
@@ -40,6 +41,15 @@ pub(crate) fn run_now() -> Result {
     run(&groups::levelled()?, true).map(drop)
 }
 
+/// Starts a sample afresh and sleeps through `window`. Unless a setting changed, this returns how
+/// much longer it took to get the CPU back.
+fn watch_for(window: u64, groups: &[usize]) -> Option<u64> {
+    sampler::forget(groups);
+    sampler::watch(true);
+    let start = Ktime::ktime_get();
+    sleep(window).then(|| ((Ktime::ktime_get() - start).to_ns() as u64).saturating_sub(window))
+}
+
 /// Runs rounds until a setting changes.
 pub(crate) fn work() {
     let sample_period = u64::from(SAMPLE_MS.get()) * MILLISECOND;
@@ -61,15 +71,11 @@ pub(crate) fn work() {
         if groups.is_empty() {
             return;
         }
-        if let Some(window) = window {
-            sampler::forget(&groups);
-            sampler::watch(true);
-            if !sleep(window) {
-                return;
-            }
-        }
+        let Some(late) = window.map_or(Some(0), |window| watch_for(window, &groups)) else {
+            return;
+        };
         let Ok((written, exchange_cost)) = run(&groups, false) else { continue };
-        pace.adapt(interval, written, SAMPLE_PAGES.get().into());
+        pace.adapt(interval, late, written, SAMPLE_PAGES.get().into());
         let cost = cpu_time().saturating_sub(start).saturating_sub(exchange_cost);
         Stat::SampleNs.add(cost);
         interval = Pace::interval(period, cost, SAMPLE_PERMILLE.get().into());

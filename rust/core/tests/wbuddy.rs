@@ -358,15 +358,34 @@ proptest! {
     }
 }
 
+const PERIOD: u64 = 100_000_000;
+
+/// 50 pages are written all the time, and 5,000 about four times a period.
+fn seen(window: u64) -> u64 {
+    50 + (5000.0 * (1.0 - (-4.0 * window as f64 / 1e8).exp())) as u64
+}
+
+fn settled_pace() -> Pace {
+    let mut pace = Pace::default();
+    (0..5).for_each(|_| pace.adapt(PERIOD, 0, seen(pace.window().unwrap_or(PERIOD)), 200));
+    pace
+}
+
+#[test]
+fn waking_late_does_not_close_the_window() {
+    for late in [1_000_000, 4_000_000, 30_000_000] {
+        let mut pace = settled_pace();
+        let before = pace.window().unwrap();
+        (0..5).for_each(|_| pace.adapt(PERIOD, late, seen(pace.window().unwrap() + late), 200));
+        assert!((before / 2..=before).contains(&pace.window().unwrap()), "{before}, {pace:?}");
+    }
+}
+
 #[test]
 fn the_window_narrows_until_only_hot_pages_show_and_widens_again() {
-    const PERIOD: u64 = 100_000_000;
-    // 50 pages are written all the time, and 5,000 about four times a period.
-    let seen = |window: u64| 50 + (5000.0 * (1.0 - (-4.0 * window as f64 / 1e8).exp())) as u64;
-    let mut pace = Pace::default();
-    (0..5).for_each(|_| pace.adapt(PERIOD, seen(pace.window().unwrap_or(PERIOD)), 200));
+    let mut pace = settled_pace();
     assert!((100..=200).contains(&seen(pace.window().unwrap())), "{pace:?}");
-    (0..20).for_each(|_| pace.adapt(PERIOD, 50, 200));
+    (0..20).for_each(|_| pace.adapt(PERIOD, 0, 50, 200));
     assert_eq!(pace.window(), None);
 }
 

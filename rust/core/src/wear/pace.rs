@@ -21,11 +21,18 @@ impl Pace {
     }
 
     /// Aims at `target` written pages a round, given that the last round found `written`.
-    pub fn adapt(&mut self, period: u64, written: u64, target: u64) {
+    ///
+    /// That round watched for `late` longer than it meant to. A busy CPU keeps the sampler waiting
+    /// for milliseconds, and to blame the window for what was written meanwhile would narrow it
+    /// until it missed hot pages too.
+    pub fn adapt(&mut self, period: u64, late: u64, written: u64, target: u64) {
         let last = self.window.unwrap_or(period).min(period);
+        let watched = last.saturating_add(late);
         let next = match written {
             // The number of pages grows more slowly than the window, hence the 2.
-            _ if written > target => last.saturating_mul(target) / written.saturating_mul(2),
+            _ if written > target => {
+                last.min(watched.saturating_mul(target) / written.saturating_mul(2))
+            }
             _ if written <= target / 2 => last.saturating_add(last / 2),
             _ => last,
         };
