@@ -165,7 +165,9 @@ static atomic_t woken;
 
 static int work(void *unused)
 {
+	/* A sample lasts until this thread has the CPU again, which may be due in microseconds. */
 	current->timer_slack_ns = 0;
+	set_user_nice(current, MIN_NICE);
 	set_freezable();
 	for (;;)
 		pagewright_hook_wear_work();
