@@ -23,15 +23,15 @@ const METHOD: &str = "Modelled: memrig's write-backs per 4 KiB frame, the exchan
     frame is one that /proc/kpageflags shows as neither free nor a user page at the end, while the \
     workload still has its memory; all others count as movable. Ideal is stock's total over all \
     frames. A run lasts seconds and not years, so the settings are scaled down: sample_ms 16, \
-    sample_pages 256, threshold 3, slack 1.";
+    sample_pages 256, slack 1, and a threshold of 3 or 6.";
 
 const FRAMES: usize = 128 * MIB / PAGE;
-const KNOBS: [(&str, &str); 4] =
-    [("sample_ms", "16"), ("sample_pages", "256"), ("threshold", "3"), ("slack", "1")];
+const KNOBS: [(&str, &str); 3] = [("sample_ms", "16"), ("sample_pages", "256"), ("slack", "1")];
 
 const STOCK: &str = "stock";
 const ALLOCATION: &str = "allocation only";
-const EXCHANGE: &str = "allocation and exchange";
+/// The cases with allocation and exchange, and their `wear/threshold`. It trades copies for evenness.
+const EXCHANGES: [(&str, &str); 2] = [("exchange at 3", "3"), ("exchange at 6", "6")];
 
 const MOVABLE: &str = "worst movable frame";
 const KERNEL: &str = "worst kernel frame";
@@ -62,7 +62,7 @@ fn host(harness: &Harness) -> Result<Report> {
     let row = |workload: &str, case: &str| format!("{workload}, {case}");
     for _ in harness.runs() {
         for (workload, ..) in WORKLOADS {
-            for case in [STOCK, ALLOCATION, EXCHANGE] {
+            for case in [STOCK, ALLOCATION].into_iter().chain(EXCHANGES.map(|it| it.0)) {
                 let kernel = if case == STOCK { Kernel::Stock } else { Kernel::Pagewright };
                 let outcome: Outcome = harness.guest(kernel, &options).run(&[workload, case])?;
                 let counts = memrig::Report::read(file.path())?.all;
@@ -79,16 +79,15 @@ fn host(harness: &Harness) -> Result<Report> {
                 report.record(&name, INSTRUCTIONS, counts.total.instructions as f64 / 1e6);
                 match case {
                     STOCK => report.record(&row(workload, "ideal"), MOVABLE, total / FRAMES as f64),
-                    EXCHANGE => {
-                        report.record(&name, "in the exchange", outcome.exchange_ns as f64 / 1e6)
-                    }
-                    _ => {}
+                    ALLOCATION => {}
+                    _ => report.record(&name, "in the exchange", outcome.exchange_ns as f64 / 1e6),
                 }
             }
         }
     }
-    for (workload, ..) in WORKLOADS.into_iter().filter(|&(_, skewed, _)| skewed) {
-        let [stock, allocation, exchange] = [STOCK, ALLOCATION, EXCHANGE].map(|c| row(workload, c));
+    let skewed = WORKLOADS.into_iter().filter(|&(_, skewed, _)| skewed);
+    for (workload, case) in skewed.flat_map(|(name, ..)| EXCHANGES.map(|(case, _)| (name, case))) {
+        let [stock, allocation, exchange] = [STOCK, ALLOCATION, case].map(|c| row(workload, c));
         let rest = report.median(&exchange, INSTRUCTIONS)?
             - report.median(&exchange, "in the exchange")?;
         for (what, value, goal) in [
@@ -108,7 +107,7 @@ fn host(harness: &Harness) -> Result<Report> {
                 Goal::AtMost(1.02),
             ),
         ] {
-            report.target(&format!("{workload}: {what}"), value, goal);
+            report.target(&format!("{exchange}: {what}"), value, goal);
         }
     }
     report.plot("movable", "Write-backs to the most-written movable frame (modelled)", MOVABLE)?;
@@ -212,14 +211,13 @@ fn guest(arguments: &[String]) -> Result<Value> {
         unlevelled = Group::root().child("unlevelled", &[("palloc.wear", "off")])?;
     }
     let mut work = prepare()?;
-    if case == EXCHANGE {
+    let exchange = EXCHANGES.iter().find(|it| it.0 == case);
+    if let Some((_, threshold)) = exchange {
+        machine().set("wear/threshold", threshold)?;
         machine().set("wear/sample_ms", KNOBS[0].1)?;
         machine().set("wear/exchange_pages", "256")?;
     }
-    let exchange_ns = || match case.as_str() {
-        EXCHANGE => machine().counter("wear/stat", "exchange_ns"),
-        _ => Ok(0),
-    };
+    let exchange_ns = || exchange.map_or(Ok(0), |_| machine().counter("wear/stat", "exchange_ns"));
     let start = exchange_ns()?;
     Mark::Start.emit();
     work()?;
