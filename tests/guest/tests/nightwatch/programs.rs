@@ -107,7 +107,11 @@ fn a_small_heap_takes_no_huge_page_and_a_large_one_does() -> Result<()> {
         Ok(figure.expect("smaps_rollup has it").trim_end_matches("kB").trim().parse()?)
     };
     let script = "data = b'x' * (16 << 20); print(open('/proc/self/smaps_rollup').read())";
-    assert!(huge_kib(watched("/usr/bin/python3")?.args(["-S", "-c", script]))? >= 8 << 10);
+    let mut python = watched("/usr/bin/python3")?;
+    // A monitor with time to spend would split them.
+    python.args(["-S", "-c", script]).env_remove("NIGHTWATCH_BUDGET");
+    let large = huge_kib(&mut python)?;
+    assert!(large >= 8 << 10, "{large} KiB");
     // The C++ library allocates before a preloaded one's constructors run.
     for libraries in ["libnightwatch.so", "libnightwatch.so libstdc++.so.6"] {
         let mut cat = watched("cat")?;
