@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # Linux's build reads Kbuild, not this file.
 
-.PHONY: help run test test-all soak lint bench deb install-tree
+.PHONY: help run test test-all soak lint doc rust-analyzer bench deb install-tree
 
 help:
 	@echo 'make run                 set up, boot the kernel and show it at work'
@@ -9,6 +9,8 @@ help:
 	@echo 'make test-all            those, arm64, PREEMPT_RT, packages and the selftests of Linux'
 	@echo 'make soak                stress and random changes: 30 minutes, then 10 with KASAN'
 	@echo 'make lint                rustfmt, clippy and shellcheck'
+	@echo 'make doc                 rustdoc of the kernel crates, in target/doc/kernel'
+	@echo 'make rust-analyzer       rust-project.json, which tells an editor of the kernel crates'
 	@echo 'make bench [ONLY=name]   benchmarks beside stock Linux, three runs each or RUNS=n'
 	@echo 'make deb                 Debian packages of the kernel and the tools, in target/deb'
 	@echo 'make install-tree KDIR=  add Pagewright to your own Linux 6.12 tree'
@@ -27,6 +29,12 @@ soak:
 
 lint:
 	@scripts/lint.sh
+
+doc:
+	@scripts/doc.sh
+
+rust-analyzer:
+	@scripts/rust-analyzer.sh
 
 bench:
 	@scripts/setup.sh --tests

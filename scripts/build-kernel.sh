@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: GPL-2.0-only
 # Builds a kernel unless the cache has it, and prints the path of its image, or with --deb of its
-# Debian package.
+# Debian package. --clippy lints our crates instead. --doc and --crates print the build directory,
+# having left there the crates' rustdoc, or what rust-analyzer needs to know of them.
 #
 # An image is stored under a digest of everything that went into it, so checkouts can share the
 # cache and none of them can boot a stale kernel.
@@ -11,13 +12,13 @@ set -euo pipefail
 . "$ROOT/scripts/lib/toolchain.sh"
 . "$ROOT/scripts/lib/tree.sh"
 
-usage() { die "usage: build-kernel.sh release|debug|stock|rt|kasan [x86_64|arm64|arm64-16k] [--clippy|--deb]"; }
+usage() { die "usage: build-kernel.sh release|debug|stock|rt|kasan [x86_64|arm64|arm64-16k] [--clippy|--doc|--crates|--deb]"; }
 
 flavour=${1:-} target=x86_64 mode=''
 for word in "${@:2}"; do
 	case $word in
 	x86_64 | arm64 | arm64-16k) target=$word ;;
-	--clippy | --deb) mode=$word ;;
+	--clippy | --doc | --crates | --deb) mode=$word ;;
 	*) usage ;;
 	esac
 done
@@ -52,9 +53,7 @@ inputs_id() {
 		rustc --version
 		bindgen --version
 		"$(llvm_tool clang)" --version
-		if [ "$flavour" != stock ]; then
-			(cd "$ROOT" && find patches include "${OVERLAY[@]}" -type f -print0 | LC_ALL=C sort -z | xargs -0 sha256sum)
-		fi
+		[ "$flavour" = stock ] || overlay_id
 	} | digest
 }
 
@@ -134,10 +133,23 @@ config=$({
 } | digest)
 [ "$(cat "$out/requested" 2>/dev/null)" = "$config" ] || phase "Configuring the $target $flavour kernel" configure
 
-if [ "$mode" = --clippy ]; then
+case $mode in
+--clippy)
 	phase "Linting the kernel crates" compile PAGEWRIGHT_CLIPPY=1 CLIPPY_DRIVER=clippy-driver pagewright/
 	exit
-fi
+	;;
+--doc)
+	rm -rf "$out/pagewright/doc"
+	phase "Documenting the kernel crates" compile PAGEWRIGHT_DOC=y pagewright/
+	echo "$out"
+	exit
+	;;
+--crates)
+	phase "Listing the kernel crates" compile PAGEWRIGHT_LIST=y pagewright/ rust-analyzer
+	echo "$out"
+	exit
+	;;
+esac
 phase "Building the $target $flavour kernel" compile "${boot_image##*/}"
 if [ "$(inputs_id)" != "$inputs" ]; then
 	say "the sources changed during the build"

@@ -9,17 +9,17 @@ use core::fmt;
 use kernel::new_mutex;
 use kernel::prelude::*;
 use kernel::sync::Mutex;
-use pagewright::files::{parse_number, show_enabled, show_map, store_map, totals, STAT};
-use pagewright::settings;
-use pagewright_core::hierarchy::ROOT;
+use pagewright::cgroup::files::{parse_number, show_enabled, show_map, store_map, totals, STAT};
+use pagewright::cgroup::settings;
+
 use pagewright_core::text::{trim, Quoted};
 use pagewright_core::Dimension::Bin;
-use pagewright_core::{AddressMap, Offset, MAX_FUNCTIONS};
+use pagewright_core::{AddressMap, GroupId, Offset, MAX_FUNCTIONS};
 use pagewright_sys::files::{File, Place, Refusal, Write};
 use pagewright_sys::lazy::Once;
 use pagewright_sys::machine::GEOMETRY;
 use pagewright_sys::refuse;
-use pagewright_sys::zone::drain_cpu_lists;
+use pagewright_sys::zone::drain_all_pages;
 
 /// A map in the original's terms.
 #[derive(Clone, Copy)]
@@ -34,7 +34,11 @@ impl Spelling {
     /// The nearest spelling of a map that was written elsewhere. Each function's lowest bit that no
     /// earlier one has taken goes in the mask.
     fn of(map: &AddressMap) -> Spelling {
-        let mut spelling = Spelling { mask: 0, partners: [0; 64], use_partners: false };
+        let mut spelling = Spelling {
+            mask: 0,
+            partners: [0; 64],
+            use_partners: false,
+        };
         for &function in map.functions() {
             let bit = (function & !spelling.mask).trailing_zeros() as usize;
             if let Some(partners) = spelling.partners.get_mut(bit) {
@@ -47,11 +51,20 @@ impl Spelling {
     }
 
     fn map(&self, offset: Offset) -> Result<AddressMap, Refusal> {
-        let partners = |bit: usize| if self.use_partners { self.partners[bit] } else { 0 };
+        let partners = |bit: usize| {
+            if self.use_partners {
+                self.partners[bit]
+            } else {
+                0
+            }
+        };
         let bits = (0..64).filter(|bit| self.mask >> bit & 1 != 0);
         AddressMap::reduce(bits.map(|bit| 1 << bit | partners(bit)), offset, GEOMETRY).map_err(
             |count| {
-                refuse!(E2BIG, "the mask gives {count} functions, and the limit is {MAX_FUNCTIONS}")
+                refuse!(
+                    E2BIG,
+                    "the mask gives {count} functions, and the limit is {MAX_FUNCTIONS}"
+                )
             },
         )
     }
@@ -97,8 +110,9 @@ fn store(write: &Write<'_>, field: fn(&mut Legacy) -> &mut u64) -> Result<(), Re
     with(|legacy| parse_number(write.text).map(|value| *field(legacy) = value))
 }
 
-fn show_control(_: usize, out: &mut dyn fmt::Write) -> Result {
-    let (now, baseline) = with(|legacy| totals(ROOT, &STAT).map(|now| (now, legacy.baseline)))?;
+fn show_control(_: GroupId, out: &mut dyn fmt::Write) -> Result {
+    let (now, baseline) =
+        with(|legacy| totals(GroupId::ROOT, &STAT).map(|now| (now, legacy.baseline)))?;
     for (((key, _), now), before) in STAT.iter().zip(now).zip(baseline) {
         writeln!(out, "{key} {}", now.saturating_sub(before))?;
     }
@@ -108,42 +122,55 @@ fn show_control(_: usize, out: &mut dyn fmt::Write) -> Result {
 }
 
 fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
+    line.split(u8::is_ascii_whitespace)
+        .filter(|word| !word.is_empty())
 }
 
 /// Carries out one line, or gives `None` if it is no command.
 fn command(line: &[u8]) -> Option<Result<(), Refusal>> {
     let mut words = words(line);
-    Some(match [words.next()?, words.next().unwrap_or(b""), words.next().unwrap_or(b"")] {
-        [b"xor", a, b] => match (parse_number(a), parse_number(b), words.next()) {
-            // As in the original, a partner of 0 is none.
-            (Ok(a @ 0..=63), Ok(b @ 0..=63), None) if a != b => {
-                respell(|spelling| spelling.partners[a as usize] = 1 << b & !1)
+    Some(
+        match [
+            words.next()?,
+            words.next().unwrap_or(b""),
+            words.next().unwrap_or(b""),
+        ] {
+            [b"xor", a, b] => match (parse_number(a), parse_number(b), words.next()) {
+                // As in the original, a partner of 0 is none.
+                (Ok(a @ 0..=63), Ok(b @ 0..=63), None) if a != b => {
+                    respell(|spelling| spelling.partners[a as usize] = 1 << b & !1)
+                }
+                _ => Err(refuse!(
+                    EINVAL,
+                    "{} is not xor and two different bits up to 63",
+                    Quoted(line)
+                )),
+            },
+            [b"reset", b"", _] => {
+                with(|legacy| Ok(totals(GroupId::ROOT, &STAT).map(|now| legacy.baseline = now)?))
             }
-            _ => {
-                Err(refuse!(EINVAL, "{} is not xor and two different bits up to 63", Quoted(line)))
+            [b"flush", b"", _] => {
+                drain_all_pages();
+                Ok(())
             }
+            [word @ (b"enable" | b"disable"), b"", _] => {
+                settings::set_enabled(word == b"enable").map_err(Into::into)
+            }
+            _ => return None,
         },
-        [b"reset", b"", _] => {
-            with(|legacy| Ok(totals(ROOT, &STAT).map(|now| legacy.baseline = now)?))
-        }
-        [b"flush", b"", _] => {
-            drain_cpu_lists();
-            Ok(())
-        }
-        [word @ (b"enable" | b"disable"), b"", _] => {
-            settings::set_enabled(word == b"enable").map_err(Into::into)
-        }
-        _ => return None,
-    })
+    )
 }
 
 /// Takes commands, one a line, or else a map. All that one descriptor has written arrives again
 /// with each further write, which is harmless since every command can be repeated.
 fn store_control(write: &Write<'_>) -> Result<(), Refusal> {
-    let mut lines =
-        trim(write.text).split(|&byte| byte == b'\n').map(trim).filter(|line| !line.is_empty());
-    let Some(first) = lines.next().and_then(command) else { return store_map(write.text, Bin) };
+    let mut lines = trim(write.text)
+        .split(|&byte| byte == b'\n')
+        .map(trim)
+        .filter(|line| !line.is_empty());
+    let Some(first) = lines.next().and_then(command) else {
+        return store_map(write.text, Bin);
+    };
     first?;
     lines.try_for_each(|line| {
         command(line).unwrap_or_else(|| Err(refuse!(EINVAL, "{} is no command", Quoted(line))))

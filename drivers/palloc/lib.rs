@@ -8,7 +8,9 @@ mod legacy;
 
 use kernel::c_str;
 use kernel::prelude::*;
-use pagewright::files::{show, show_count, show_map, store_list, store_map, take_boot_parameters};
+use pagewright::cgroup::files::{
+    show, show_count, show_map, store_list, store_map, take_boot_parameters,
+};
 use pagewright_core::Dimension::Bin;
 use pagewright_sys::files::{File, Place, Show};
 
@@ -28,8 +30,8 @@ static FILES: [File; 4] = [
         .in_parts(SHOW_BANK_MAP),
     File::new(Place::Sysfs, c"nr_bins").show(|_, out| show_count(out, Bin)),
     File::new(Place::ChildGroups, c"bins")
-        .show(|id, out| show(out, |settings| Ok(settings.request(id)?.frames[Bin])))
-        .store(|write| store_list(write, Bin, |request| &mut request.frames[Bin])),
+        .show(|id, out| show(out, |settings| Ok(settings.config(id)?.frames[Bin])))
+        .store(|write| store_list(write, Bin, |config| &mut config.frames[Bin])),
     File::new(Place::Groups, c"bins.effective")
         .show(|id, out| show(out, |settings| Ok(settings.grant(id)?.effective[Bin]))),
 ];

@@ -14,6 +14,8 @@
 #ifdef CONFIG_PAGEWRIGHT
 
 DECLARE_STATIC_KEY_FALSE(pagewright_key);
+/* On while anything mirrors the free lists: see rust/engine/mirror.rs. */
+DECLARE_STATIC_KEY_FALSE(pagewright_mirrored_key);
 /* On while some pages come from a small part of memory. */
 DECLARE_STATIC_KEY_FALSE(pagewright_narrow_key);
 
@@ -109,13 +111,13 @@ static inline unsigned int pagewright_zone_id(const struct page *page)
 
 static __always_inline void pagewright_block_added(struct page *page, unsigned int order, int mt)
 {
-	if (pagewright_active())
+	if (static_branch_unlikely(&pagewright_mirrored_key))
 		pagewright_hook_block_added(pagewright_zone_id(page), page_to_pfn(page), order, mt);
 }
 
 static __always_inline void pagewright_block_removed(struct page *page, unsigned int order, int mt)
 {
-	if (pagewright_active())
+	if (static_branch_unlikely(&pagewright_mirrored_key))
 		pagewright_hook_block_removed(pagewright_zone_id(page), page_to_pfn(page), order, mt);
 }
 

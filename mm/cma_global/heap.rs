@@ -1,45 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The making of a buffer: charge, place, take, zero. Each step is undone when its value is dropped.
 
-use core::ops::Range;
-
-use kernel::new_mutex;
 use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 use kernel::sync::Mutex;
-use pagewright_core::cma::{obtain, Failure, Lender, Pool, Trouble};
-use pagewright_core::Pfn;
-use pagewright_sys::cma_areas::{areas, block_pages, Claim, HUGE_PAGES};
-use pagewright_sys::cma_heap::Memory;
-use pagewright_sys::lazy::Once;
-use pagewright_sys::machine::nap;
+use pagewright_core::{Order, PfnRange};
+use pagewright_sys::machine::sleep_killable;
+use pagewright_sys::zone::pageblock_order;
 
+use crate::logic::{obtain, Failure, Lender, Pool, Trouble};
+use crate::pool::pool;
 use crate::quota::Charge;
 use crate::report::{self, Event};
+use crate::sys::areas::Claim;
+use crate::sys::heap::Memory;
 
 /// How much is taken back at once. Each step drains every CPU's lists, and keeps its pageblocks
 /// from other users meanwhile.
-const STEP: usize = (32 << 20) >> PAGE_SHIFT;
-
-static POOL: Once<Mutex<Pool>> = Once::new();
-
-pub(crate) fn init() -> Result {
-    let pool = Pool::new(areas(), HUGE_PAGES)?;
-    POOL.set(new_mutex!(pool)).map(drop)
-}
-
-pub(crate) fn pool() -> Result<&'static Mutex<Pool>> {
-    POOL.get().ok_or(ENODEV)
-}
+const STEP: Order = Order(((32usize << 20) >> PAGE_SHIFT).ilog2());
 
 struct Reservation {
     pool: &'static Mutex<Pool>,
-    frames: Range<Pfn>,
+    frames: PfnRange,
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.pool.lock().release(self.frames.clone());
+        self.pool.lock().release(self.frames);
     }
 }
 
@@ -54,10 +41,16 @@ struct Kernel(&'static Mutex<Pool>);
 impl Lender for Kernel {
     type Lease = Lease;
 
-    fn reserve(&self, pages: usize, avoid: &[Range<Pfn>]) -> Result<Lease, Failure> {
+    fn reserve(&self, pages: usize, avoid: &[PfnRange]) -> Result<Lease, Failure> {
         let frames = self.0.lock().reserve(pages, avoid)?;
-        let _reservation = Reservation { pool: self.0, frames: frames.clone() };
-        Ok(Lease { claim: Claim::new(frames).map_err(|_| Failure::Size)?, _reservation })
+        let _reservation = Reservation {
+            pool: self.0,
+            frames,
+        };
+        Ok(Lease {
+            claim: Claim::new(frames).map_err(|_| Failure::Size)?,
+            _reservation,
+        })
     }
 
     fn advance(&self, lease: &mut Lease) -> Result<bool, Trouble> {
@@ -69,7 +62,7 @@ impl Lender for Kernel {
     }
 
     fn pause(&self, milliseconds: u32) {
-        nap(milliseconds);
+        sleep_killable(milliseconds);
     }
 }
 
@@ -85,7 +78,7 @@ impl Buffer {
             return Err(Failure::Size);
         }
         let _charge = Charge::new(pages)?;
-        let mut lease = obtain(&Kernel(pool), pages, block_pages())?;
+        let mut lease = obtain(&Kernel(pool), pages, pageblock_order())?;
         lease.claim.zero().map_err(|_| Failure::Killed)?;
         report::count(Event::Allocated);
         Ok(Buffer { lease, _charge })

@@ -7,14 +7,20 @@
 #![deny(unsafe_code)]
 
 mod heap;
+pub mod logic;
+mod pool;
 mod quota;
 mod report;
+#[allow(unsafe_code)]
+pub mod sys;
 
 use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
-use pagewright_sys::cma_areas::{areas, complaint};
+
 use pagewright_sys::files::{File, Place};
-use pagewright_sys::{cma_heap, refuse};
+use pagewright_sys::refuse;
+
+use sys::areas::{areas, complaint};
 
 module! {
     type: CmaGlobal,
@@ -27,7 +33,9 @@ static FILES: [File; 5] = [
     File::new(Place::Sysfs, c"cma_mode").show(|_, out| Ok(writeln!(out, "{}", report::mode())?)),
     File::new(Place::Sysfs, c"cma_stat").show(report::show_stat),
     File::new(Place::Sysfs, c"cma_areas").show(report::show_areas),
-    File::new(Place::ChildGroups, c"cma.max").show(quota::show_max).store(quota::store_max),
+    File::new(Place::ChildGroups, c"cma.max")
+        .show(quota::show_max)
+        .store(quota::store_max),
     File::new(Place::Groups, c"cma.current").show(quota::show_current),
 ];
 
@@ -39,15 +47,21 @@ impl kernel::Module for CmaGlobal {
             refuse!(EINVAL, "{cause}").record(format_args!("boot parameter {name}"));
             pr_err!("ignoring boot parameter {}: {}\n", name, cause);
         }
-        heap::init()?;
+        pool::init()?;
         quota::init()?;
         File::register(&FILES)?;
         for (i, area) in areas().enumerate() {
-            let (size, base) = ((area.len() << PAGE_SHIFT) >> 20, area.start << PAGE_SHIFT);
-            pr_info!("area {}: {} MiB at {:#x}, {} mode\n", i, size, base, report::mode());
+            let (size, base) = ((area.len() << PAGE_SHIFT) >> 20, area.start.0 << PAGE_SHIFT);
+            pr_info!(
+                "area {}: {} MiB at {:#x}, {} mode\n",
+                i,
+                size,
+                base,
+                report::mode()
+            );
         }
         if areas().next().is_some() {
-            cma_heap::register::<heap::Buffer>()?;
+            sys::heap::register::<heap::Buffer>()?;
         }
         Ok(CmaGlobal)
     }

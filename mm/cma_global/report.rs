@@ -8,12 +8,13 @@ use core::sync::atomic::Ordering::Relaxed;
 use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 use kernel::sync::Mutex;
-use pagewright_core::cma::{Failure, Pool};
+use pagewright_core::GroupId;
 use pagewright_sys::cgroup::Path;
-use pagewright_sys::cma_areas::{areas, is_held, node_of, HeldGroup};
 use pagewright_sys::{c, refuse};
 
-use crate::heap::pool;
+use crate::logic::{Failure, Pool};
+use crate::pool::pool;
+use crate::sys::areas::{areas, is_held, node_of, HeldGroup};
 
 pub(crate) enum Event {
     Allocated,
@@ -23,7 +24,15 @@ pub(crate) enum Event {
 
 /// In the order of [`Event`], and of [`Failure`].
 const EVENT_KEYS: [&str; 3] = ["allocated", "freed", "detours"];
-const FAILURE_KEYS: [&str; 7] = ["size", "full", "fragmented", "busy", "quota", "killed", "memory"];
+const FAILURE_KEYS: [&str; 7] = [
+    "size",
+    "full",
+    "fragmented",
+    "busy",
+    "quota",
+    "killed",
+    "memory",
+];
 /// How many characters draw an area.
 const CELLS: usize = 32;
 
@@ -50,15 +59,28 @@ pub(crate) fn refuse(pool: &Mutex<Pool>, pages: usize, failure: Failure) -> Erro
     let ask = |figure: fn(&Pool) -> usize| kib(figure(&pool.lock()));
     let refusal = match failure {
         Failure::Size => {
-            refuse!(ENOMEM, "no adjacent areas hold more than {} KiB", ask(Pool::longest_stretch))
+            refuse!(
+                ENOMEM,
+                "no adjacent areas hold more than {} KiB",
+                ask(Pool::longest_stretch)
+            )
         }
         Failure::Full => refuse!(ENOMEM, "only {} KiB are free", ask(Pool::free)),
         Failure::Fragmented => {
-            refuse!(ENOMEM, "the largest free run has {} KiB", ask(Pool::largest_run))
+            refuse!(
+                ENOMEM,
+                "the largest free run has {} KiB",
+                ask(Pool::largest_run)
+            )
         }
-        Failure::Busy => refuse!(EBUSY, "every place for it has a lent page that cannot be moved"),
+        Failure::Busy => refuse!(
+            EBUSY,
+            "every place for it has a lent page that cannot be moved"
+        ),
         Failure::Quota => refuse!(
-            kernel::error::to_result(-(c::EDQUOT as i32)).err().unwrap_or(ENOMEM),
+            kernel::error::to_result(-(c::EDQUOT as i32))
+                .err()
+                .unwrap_or(ENOMEM),
             "it would pass palloc.cma.max of {} or of a group above",
             Path(HeldGroup::current().id())
         ),
@@ -69,10 +91,13 @@ pub(crate) fn refuse(pool: &Mutex<Pool>, pages: usize, failure: Failure) -> Erro
     refusal.error()
 }
 
-pub(crate) fn show_stat(_: usize, out: &mut dyn fmt::Write) -> Result {
+pub(crate) fn show_stat(_: GroupId, out: &mut dyn fmt::Write) -> Result {
     let pool = pool()?.lock();
-    let sizes =
-        [("total", pool.total()), ("free", pool.free()), ("largest_run", pool.largest_run())];
+    let sizes = [
+        ("total", pool.total()),
+        ("free", pool.free()),
+        ("largest_run", pool.largest_run()),
+    ];
     for (key, pages) in sizes {
         writeln!(out, "{key} {}", pages << PAGE_SHIFT)?;
     }
@@ -86,17 +111,21 @@ pub(crate) fn show_stat(_: usize, out: &mut dyn fmt::Write) -> Result {
 }
 
 /// A line for each area: its stretch, first and last node, size, bytes in buffers, and a drawing.
-pub(crate) fn show_areas(_: usize, out: &mut dyn fmt::Write) -> Result {
+pub(crate) fn show_areas(_: GroupId, out: &mut dyn fmt::Write) -> Result {
     let pool = pool()?.lock();
     let (mut stretch, mut last_end) = (0, None);
     for area in areas() {
-        stretch += usize::from(last_end.replace(area.end).is_some_and(|end| end != area.start));
+        stretch += usize::from(
+            last_end
+                .replace(area.end)
+                .is_some_and(|end| end != area.start),
+        );
         let [first, last] = [area.start, area.end - 1].map(|pfn| node_of(pfn).unwrap_or(0));
-        let [size, used] = [area.len(), pool.used_in(area.clone())].map(|n| n << PAGE_SHIFT);
+        let [size, used] = [area.len(), pool.used_in(area)].map(|n| n << PAGE_SHIFT);
         write!(out, "{stretch} {first} {last} {size} {used} ")?;
         let edge = |cell: usize| area.start + area.len() * cell / CELLS;
-        for cell in (0..CELLS).map(|cell| edge(cell)..edge(cell + 1)) {
-            out.write_char(match pool.used_in(cell.clone()) {
+        for cell in (0..CELLS).map(|cell| edge(cell).until(edge(cell + 1))) {
+            out.write_char(match pool.used_in(cell) {
                 0 => '.',
                 used if used < cell.len() => '+',
                 _ => '#',

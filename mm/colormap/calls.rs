@@ -5,16 +5,18 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 use kernel::uaccess::{UserPtr, UserSlice};
-use pagewright::{gather, settings};
+use pagewright::{cgroup::settings, migrate::on_request};
 use pagewright_core::Table;
-use pagewright_sys::color::{self, ColorHooks, TEST_ACCESSED_MAX};
+
 use pagewright_sys::mm::LiveMm;
 
-use crate::Colormap;
+use crate::sys::{self, ColorHooks, TEST_ACCESSED_MAX};
 
-pagewright_sys::export_color_hooks!(Colormap);
+struct Calls;
 
-impl ColorHooks for Colormap {
+sys::export_hooks!(Calls);
+
+impl ColorHooks for Calls {
     /// A file's pages are shared with every other reader, and hugetlb's span all colours.
     fn before_switch(anonymous: bool) -> Result {
         if !anonymous {
@@ -24,7 +26,7 @@ impl ColorHooks for Colormap {
     }
 
     fn switched(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
-        gather::switched_range(mm, addresses)
+        on_request::switched_range(mm, addresses)
     }
 
     fn test_accessed(addresses: UserPtr, count: usize, states: UserPtr, reserved: usize) -> Result {
@@ -42,7 +44,7 @@ impl ColorHooks for Colormap {
         // The first write finds a bad buffer before any state has been cleared and so lost.
         let answer = |answers: &[u8]| UserSlice::new(states, count).writer().write_slice(answers);
         answer(&answers)?;
-        color::test_accessed(&pages, &mut answers)?;
+        sys::test_accessed(&pages, &mut answers)?;
         answer(&answers)
     }
 }

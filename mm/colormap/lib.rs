@@ -6,15 +6,19 @@
 #![deny(unsafe_code)]
 
 mod calls;
+#[allow(unsafe_code)]
+mod sys;
 
 use kernel::c_str;
 use kernel::prelude::*;
-use pagewright::files::{show, show_count, show_map, store_list, store_map, take_boot_parameters};
-use pagewright::settings;
+use pagewright::cgroup::files::{
+    show, show_count, show_map, store_list, store_map, take_boot_parameters,
+};
+use pagewright::cgroup::settings;
 use pagewright_core::Dimension::Color;
 use pagewright_core::{AddressMap, Offset, MAX_FUNCTIONS};
 use pagewright_sys::files::{File, Place, Show};
-use pagewright_sys::machine::{cache_way_bytes, GEOMETRY};
+use pagewright_sys::machine::GEOMETRY;
 
 module! {
     type: Colormap,
@@ -32,21 +36,25 @@ static FILES: [File; 6] = [
         .in_parts(SHOW_CACHE_MAP),
     File::new(Place::Sysfs, c"nr_colors").show(|_, out| show_count(out, Color)),
     File::new(Place::ChildGroups, c"colors")
-        .show(|id, out| show(out, |settings| Ok(settings.request(id)?.frames[Color])))
-        .store(|write| store_list(write, Color, |request| &mut request.frames[Color])),
+        .show(|id, out| show(out, |settings| Ok(settings.config(id)?.frames[Color])))
+        .store(|write| store_list(write, Color, |config| &mut config.frames[Color])),
     File::new(Place::Groups, c"colors.effective")
         .show(|id, out| show(out, |settings| Ok(settings.grant(id)?.effective[Color]))),
     File::new(Place::Groups, c"colors.restricted")
         .show(|id, out| show(out, |settings| Ok(settings.grant(id)?.restricted)))
-        .store(|write| store_list(write, Color, |request| &mut request.restricted)),
+        .store(|write| store_list(write, Color, |config| &mut config.restricted)),
     File::new(Place::Groups, c"colors.restricted.written")
-        .show(|id, out| show(out, |settings| Ok(settings.request(id)?.restricted))),
+        .show(|id, out| show(out, |settings| Ok(settings.config(id)?.restricted))),
 ];
 
 /// The set-index bits above the page, if the cache has a power of two of sets.
 fn map_of_cache(way_bytes: usize) -> Option<AddressMap> {
-    let end = way_bytes.is_power_of_two().then(|| way_bytes.ilog2() as usize)?;
-    let functions = (GEOMETRY.page_shift..end).take(MAX_FUNCTIONS).map(|bit| 1 << bit);
+    let end = way_bytes
+        .is_power_of_two()
+        .then(|| way_bytes.ilog2() as usize)?;
+    let functions = (GEOMETRY.page_shift..end)
+        .take(MAX_FUNCTIONS)
+        .map(|bit| 1 << bit);
     AddressMap::reduce(functions, Offset::default(), GEOMETRY).ok()
 }
 
@@ -54,8 +62,12 @@ struct Colormap;
 
 impl kernel::Module for Colormap {
     fn init(_: &'static ThisModule) -> Result<Self> {
-        map_of_cache(cache_way_bytes()).map_or(Ok(()), settings::set_default_cache_map)?;
-        let names = [c_str!("cache_map"), c_str!("palloc.cache_map"), c_str!("colormap.cache_map")];
+        map_of_cache(sys::cache_way_bytes()).map_or(Ok(()), settings::set_default_cache_map)?;
+        let names = [
+            c_str!("cache_map"),
+            c_str!("palloc.cache_map"),
+            c_str!("colormap.cache_map"),
+        ];
         take_boot_parameters(&names, |text| store_map(text, Color));
         File::register(&FILES)?;
         Ok(Colormap)

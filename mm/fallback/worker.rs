@@ -1,13 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Moves user pages out of the kernel's pageblocks, so that it can grow there.
 
-use pagewright_core::fallback::Label;
-use pagewright_core::Pfn;
-use pagewright_sys::fallback::{block_order, evacuate, label, Census};
-use pagewright_sys::machine::yield_cpu;
-use pagewright_sys::zone::{LockableZone, Zone};
+use pagewright_core::{GroupId, Pfn, PfnRange};
+use pagewright_sys::folio::{drain_lru_batches, Batch, Caller};
+use pagewright_sys::gfp::Gfp;
+use pagewright_sys::machine::cond_resched;
+use pagewright_sys::zone::{pageblock_order, LockableZone, Zone};
 
-use crate::{books, count, Count};
+use crate::logic::{self, find_target, Label, Step};
+use crate::stat::{count, Count};
+use crate::sys::{self, GFP_HARDWALL, GFP_NOMEMALLOC, GFP_NOWAIT};
+use crate::zones::{label, usage, ZONES};
+
+/// Targets come from memory that is free anyway, on the same node.
+const TARGET: Gfp = GFP_NOWAIT
+    .and(GFP_HARDWALL)
+    .and(GFP_NOMEMALLOC)
+    .and(Gfp::MOVABLE)
+    .and(Gfp::THISNODE);
 
 /// How many of the kernel's blocks one sweep looks into.
 const SWEEP: usize = 16;
@@ -15,17 +25,17 @@ const SWEEP: usize = 16;
 pub(crate) fn run() {
     for zone in Zone::all().filter(|zone| !zone.span().is_empty()) {
         let mut moved = 0;
-        while let Some((block, group)) = zone.lock(|lock| books::get_mut(lock)?.ledger.dequeue()) {
-            moved += empty(block, group.into());
+        while let Some((block, group)) = zone.lock(|lock| ZONES.get_mut(lock)?.ledger.dequeue()) {
+            moved += empty(block, group);
         }
-        if let Some(group) = zone.lock(|lock| books::get_mut(lock)?.sweep_for.take()) {
+        if let Some(group) = zone.lock(|lock| ZONES.get_mut(lock)?.sweep_for.take()) {
             sweep(zone, group, moved);
         }
     }
 }
 
-fn empty(block: Pfn, group: usize) -> usize {
-    yield_cpu();
+fn empty(block: Pfn, group: GroupId) -> usize {
+    cond_resched();
     // It may have been given back since it was claimed.
     if label(block) != Label::Kernel {
         return 0;
@@ -36,16 +46,42 @@ fn empty(block: Pfn, group: usize) -> usize {
     moved
 }
 
+/// Moves the user pages of the pageblock around a frame to movable pageblocks, as far as free memory
+/// and their placements allow, and returns how many went. This sleeps.
+pub fn evacuate(pfn: Pfn) -> usize {
+    let block = pfn.align_down(pageblock_order());
+    drain_lru_batches(Caller::Allocation);
+    let moved = logic::evacuate(block.block(pageblock_order()), move_batch);
+    if moved > 0 {
+        sys::drain_local_pages(block);
+    }
+    sys::trace_evacuation(block, moved);
+    moved
+}
+
+fn move_batch(frames: PfnRange) -> Step {
+    let mut moved = 0;
+    let reached = Batch::with(|batch| {
+        let reached = sys::isolate(batch, frames).ok()?;
+        sys::migrate(batch, &mut moved, |source| {
+            find_target(|| source.allocate_target(TARGET))
+        })
+        .ok()?;
+        Some(reached)
+    });
+    Step { moved, reached }
+}
+
 /// User pages also get into the kernel's blocks when their own run out, and stay where an evacuation
 /// found them busy. A sweep clears those out until the kernel has gained half a block.
-fn sweep(zone: LockableZone, group: usize, mut moved: usize) {
-    let pages = 1 << block_order();
+fn sweep(zone: LockableZone, group: GroupId, mut moved: usize) {
+    let pages = pageblock_order().pages();
     for _ in 0..SWEEP {
         if moved >= pages / 2 {
             return;
         }
-        let block = zone.lock(|lock| books::get_mut(lock)?.ledger.next_kernel_block());
-        if let Some(block) = block.filter(|&block| Census::of(block).user >= pages / 32) {
+        let block = zone.lock(|lock| ZONES.get_mut(lock)?.ledger.next_kernel_block());
+        if let Some(block) = block.filter(|&block| usage(block).user >= pages / 32) {
             moved += empty(block, group);
         }
     }

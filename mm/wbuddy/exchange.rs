@@ -5,40 +5,35 @@
 //! try; each target is chosen, and the gap checked again, under the lock of the zone that has it.
 
 use core::cmp::Reverse;
-use core::ops::Range;
+
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use kernel::prelude::*;
 use pagewright::owner::{self, Owner};
-use pagewright::ranking::Ask;
-use pagewright_core::pick::Choice;
-use pagewright_core::{Filter, Pfn, Table};
-use pagewright_sys::folio::{drain_lru_batches, Batch, Folio, Patience};
-use pagewright_sys::lazy::Chunk;
-use pagewright_sys::machine::{now_ms, yield_cpu};
-use pagewright_sys::wbuddy::{drain_this_cpu, task_token};
+
+use pagewright_core::pick::{Choice, Search};
+use pagewright_core::{Filter, GroupId, Order, Pfn, PfnRange, Table};
+use pagewright_sys::folio::{drain_lru_batches, Batch, Caller, Folio, MoveGoal};
+
+use pagewright_sys::machine::{cond_resched, now_ms};
+
 use pagewright_sys::zone::{LockableZone, Zone, ZoneLock};
 
-use crate::files::{Stat, EXCHANGE_PAGES, THRESHOLD};
-use crate::{groups, ledger, trees};
+use crate::knobs::{EXCHANGE_PAGES, THRESHOLD};
+use crate::stat::Stat;
+use crate::suggestions::{self, Suggestion};
+use crate::sys::{self, drain_this_cpu, task_token};
+use crate::{groups, records, trees};
 
-/// The most hot pages that a round can know of.
-const SUGGESTIONS: usize = 1 << 10;
-/// Marks the suggestion of a page that was written in the round before too.
-const REPEATED: usize = 1 << (usize::BITS - 1);
 /// A page that is written only now and then may get this many thresholds ahead.
 const PATIENCE: u32 = 4;
-/// The frames that a round looks through for cold data.
-const SWEEP: usize = 4096;
+/// The order of the block that a round looks through for cold data.
+const SWEEP: Order = Order(12);
 /// What a split counts as against the rate limit, in pages.
 const SPLIT_COST: isize = 16;
 /// Pages are inaccessible while they move, so few go at once.
 const BATCH: usize = 32;
 
-/// Frames that have been written, or 0. Of two that collide, the more worn stays.
-static SUGGESTED: Chunk<AtomicUsize, SUGGESTIONS> = Chunk::new();
-/// Changes with each round, so that no page is hidden behind another for long.
-static SALT: AtomicUsize = AtomicUsize::new(0);
 /// The task that is migrating for the exchange, or 0.
 static MOVER: AtomicUsize = AtomicUsize::new(0);
 static TO_WORN: AtomicBool = AtomicBool::new(false);
@@ -50,27 +45,15 @@ pub(crate) enum Aim {
     Worn,
 }
 
-pub(crate) fn prepare() -> Result {
-    SUGGESTED.ensure().map(drop)
-}
-
-/// Offers a frame that has been written, and now has this count, to the next exchange.
-#[inline]
-pub(crate) fn suggest(pfn: Pfn, count: u32, repeated: bool) {
-    let Some(slots) = SUGGESTED.get().filter(|_| count > THRESHOLD.get()) else { return };
-    let scatter =
-        (pfn / SUGGESTIONS).wrapping_mul(SALT.load(Relaxed) | 1).wrapping_mul(0x9e37_79b9);
-    let slot = &slots[pfn.wrapping_add(scatter >> 16) % SUGGESTIONS];
-    let rival = slot.load(Relaxed);
-    if rival == 0 || (rival & REPEATED != 0, ledger::count(rival & !REPEATED)) <= (repeated, count)
-    {
-        slot.store(pfn | if repeated { REPEATED } else { 0 }, Relaxed);
-    }
-}
-
 /// What the current task is migrating for, if it is the exchange.
 pub(crate) fn aim() -> Option<Aim> {
-    let aim = || if TO_WORN.load(Relaxed) { Aim::Worn } else { Aim::Young };
+    let aim = || {
+        if TO_WORN.load(Relaxed) {
+            Aim::Worn
+        } else {
+            Aim::Young
+        }
+    };
     (MOVER.load(Relaxed) == task_token()).then(aim)
 }
 
@@ -79,14 +62,23 @@ fn is_past(wear: u32, other: u32, thresholds: u32) -> bool {
 }
 
 /// Where the folio at `from` goes, if this zone has frames that are far enough from its own.
-pub(crate) fn target(zone: &ZoneLock<'_>, ask: &Ask<'_>, from: Pfn, aim: Aim) -> Option<Choice> {
-    let order = ask.wish.terms.order;
-    let source = ledger::frame(from)?.block_count(order);
+pub(crate) fn target(
+    zone: &ZoneLock<'_>,
+    search: &Search<'_>,
+    from: Pfn,
+    aim: Aim,
+) -> Option<Choice> {
+    let order = search.request.order;
+    let source = records::frame(from)?.block_count(order);
     let (choice, wear) = match (aim, order) {
-        (Aim::Worn, 0) => trees::most_worn(zone, ask)?,
-        _ => trees::least_worn(zone, ask, 0)?,
+        (Aim::Worn, Order::PAGE) => trees::most_worn(zone, search)?,
+        _ => trees::least_worn(zone, search, trees::NO_SLACK)?,
     };
-    let (more, less) = if aim == Aim::Young { (source, wear) } else { (wear, source) };
+    let (more, less) = if aim == Aim::Young {
+        (source, wear)
+    } else {
+        (wear, source)
+    };
     is_past(more, less, 1).then_some(choice)
 }
 
@@ -104,14 +96,23 @@ struct Pools {
 impl Pools {
     fn new() -> Result<Pools> {
         let zones = Table::collect(Zone::all().filter(|zone| !zone.span().is_empty()))?;
-        Ok(Pools { zones, known: [None; 8], next: 0 })
+        Ok(Pools {
+            zones,
+            known: [None; 8],
+            next: 0,
+        })
     }
 
     /// Of the free frames that the page at `pfn` could have.
     fn extremes(&mut self, pfn: Pfn) -> Extremes {
-        let zone = self.zones.iter().find(|zone| zone.span().contains(&pfn))?;
+        let zone = self.zones.iter().find(|zone| zone.span().contains(pfn))?;
         let (owner, start) = (owner::of(pfn), zone.span().start);
-        if let Some(known) = self.known.iter().flatten().find(|k| k.0 == owner && k.1 == start) {
+        if let Some(known) = self
+            .known
+            .iter()
+            .flatten()
+            .find(|k| k.0 == owner && k.1 == start)
+        {
             return known.2;
         }
         let extremes = extremes(zone, owner);
@@ -121,22 +122,38 @@ impl Pools {
     }
 
     /// The next frames after `hand` that are all in one zone, and that zone.
-    fn stretch(&self, hand: Pfn) -> Option<(Range<Pfn>, LockableZone)> {
+    fn stretch(&self, hand: Pfn) -> Option<(PfnRange, LockableZone)> {
         let after = |hand: Pfn| {
             let zones = self.zones.iter().filter(|zone| zone.span().end > hand);
             let zone = zones.min_by_key(|zone| zone.span().start)?;
             let start = zone.span().start.max(hand);
-            Some((start..zone.span().end.min((start / SWEEP + 1) * SWEEP), *zone))
+            Some((
+                start.until(zone.span().end.min((start + 1).align_up(SWEEP))),
+                *zone,
+            ))
         };
-        after(hand).or_else(|| after(0))
+        after(hand).or_else(|| after(Pfn(0)))
     }
 }
 
 fn extremes(zone: &LockableZone, owner: Owner) -> Extremes {
     zone.lock(|lock| {
         let within = owner.placement(lock.rcu()).map(|placement| &**placement);
-        trees::extremes(lock, Filter { within, avoid: None })
+        trees::extremes(
+            lock,
+            Filter {
+                within,
+                avoid: None,
+            },
+        )
     })
+}
+
+/// What has started a round.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Trigger {
+    Timer,
+    SystemCall,
 }
 
 /// What lasts from one round's exchange to the next.
@@ -152,16 +169,16 @@ pub(crate) struct Exchange {
 }
 
 impl Exchange {
-    /// Moves what the rate limit allows. With `thorough` it first waits for every CPU's batches.
-    pub(crate) fn run(&mut self, groups: &[usize], thorough: bool) -> Result {
+    /// Moves what the rate limit allows. A system call first waits for every CPU's batches.
+    pub(crate) fn run(&mut self, groups: &[GroupId], trigger: Trigger) -> Result {
         let limit = EXCHANGE_PAGES.get() as isize;
         self.credit = (self.credit + limit).min(limit);
-        let hot = take_suggestions()?;
+        let hot = suggestions::take()?;
         if self.credit <= 0 {
             return Ok(());
         }
-        if thorough || self.hindered && now_ms() >= self.drained_ms + 1000 {
-            drain_lru_batches(Patience::SystemCall);
+        if trigger == Trigger::SystemCall || self.hindered && now_ms() >= self.drained_ms + 1000 {
+            drain_lru_batches(Caller::SystemCall);
             (self.hindered, self.drained_ms) = (false, now_ms());
         }
         let mut pools = Pools::new()?;
@@ -175,39 +192,64 @@ impl Exchange {
         Ok(())
     }
 
-    fn move_hot(&mut self, mut hot: Table<(u32, usize)>, pools: &mut Pools) {
-        pagewright_core::sort_by(&mut hot, |&(count, _)| Reverse(count));
+    fn move_hot(&mut self, mut hot: Table<Suggestion>, pools: &mut Pools) {
+        pagewright_core::sort_by(&mut hot, |suggestion| Reverse(suggestion.count));
         let mut hindered = false;
-        let mut due = hot.iter().filter_map(|&(count, suggestion)| {
-            let (pfn, repeated) = (suggestion & !REPEATED, suggestion & REPEATED != 0);
-            if !is_past(count, pools.extremes(pfn)?.0, if repeated { 1 } else { PATIENCE }) {
-                return None;
-            }
-            let folio = Folio::at(pfn);
-            hindered |= folio.is_none();
-            folio
-        });
+        let mut due = hot.iter().filter_map(
+            |&Suggestion {
+                 pfn,
+                 count,
+                 repeated,
+             }| {
+                if !is_past(
+                    count,
+                    pools.extremes(pfn)?.0,
+                    if repeated { 1 } else { PATIENCE },
+                ) {
+                    return None;
+                }
+                let folio = Folio::at(pfn);
+                hindered |= folio.is_none();
+                folio
+            },
+        );
         let failed = self.migrate(Aim::Young, &mut due);
         self.hindered |= hindered || failed;
     }
 
     /// Cold data is worth a copy only if that frees a frame younger than any that is free.
-    fn move_cold(&mut self, groups: &[usize], pools: &mut Pools) {
-        let Some((stretch, zone)) = pools.stretch(self.hand) else { return };
-        let free = groups.iter().filter_map(|&id| extremes(&zone, Owner::new(id, false)));
-        let bound = free.map(|(least, most)| least.min(most.saturating_sub(THRESHOLD.get()))).max();
+    fn move_cold(&mut self, groups: &[GroupId], pools: &mut Pools) {
+        let Some((stretch, zone)) = pools.stretch(self.hand) else {
+            return;
+        };
+        let free = groups
+            .iter()
+            .filter_map(|&id| extremes(&zone, Owner::open(id)));
+        let bound = free
+            .map(|(least, most)| least.min(most.saturating_sub(THRESHOLD.get())))
+            .max();
         self.hand = stretch.end;
         let Some(bound @ 1..) = bound else { return };
 
-        let mut frames = stretch.clone().zip(ledger::frames(stretch));
-        let young = frames.by_ref().filter(|(_, frame)| frame.count() < bound && frame.is_cold());
+        let mut frames = stretch.iter().zip(records::frames(stretch));
+        let young = frames
+            .by_ref()
+            .filter(|(_, frame)| frame.count() < bound && frame.is_cold());
         let mut due = young.filter_map(|(pfn, frame)| {
             let folio = Folio::at(pfn).filter(|folio| folio.frames().start == pfn)?;
-            owner::of(pfn).group().filter(|group| groups::is_on(group.id()))?;
-            let (least, most) = pools.extremes(pfn).filter(|&(least, _)| frame.count() < least)?;
+            owner::of(pfn)
+                .group()
+                .filter(|group| groups::is_on(group.id()))?;
+            let (least, most) = pools
+                .extremes(pfn)
+                .filter(|&(least, _)| frame.count() < least)?;
             // A large folio cannot pick the most worn frames, so all that it could get must do.
-            let target = if folio.order() == 0 { most } else { least };
-            let is_cold = ledger::frames(folio.frames()).all(|frame| frame.is_cold());
+            let target = if folio.order() == Order::PAGE {
+                most
+            } else {
+                least
+            };
+            let is_cold = records::frames(folio.frames()).all(|frame| frame.is_cold());
             (is_cold && is_past(target, frame.block_count(folio.order()), 1)).then_some(folio)
         });
         self.migrate(Aim::Worn, &mut due);
@@ -222,7 +264,11 @@ impl Exchange {
                 let held = self.fill(batch, aim, folios);
                 TO_WORN.store(aim == Aim::Worn, Relaxed);
                 MOVER.store(task_token(), Relaxed);
-                let done = if held > 0 { batch.migrate(Patience::Allocation, 0, false) } else { 0 };
+                let done = if held > 0 {
+                    batch.migrate(Caller::Allocation, MoveGoal::Place)
+                } else {
+                    0
+                };
                 MOVER.store(0, Relaxed);
                 (held, done)
             });
@@ -233,9 +279,14 @@ impl Exchange {
             // Only a copy wears memory, but failures must not be free or a round has no end.
             self.credit += (held.saturating_sub(done) / 2) as isize;
             drain_this_cpu();
-            yield_cpu();
+            cond_resched();
         }
-        (if aim == Aim::Young { Stat::HotMoved } else { Stat::ColdMoved }).add(moved as u64);
+        (if aim == Aim::Young {
+            Stat::HotMoved
+        } else {
+            Stat::ColdMoved
+        })
+        .add(moved as u64);
         Stat::Stayed.add(tried.saturating_sub(moved) as u64);
         tried > moved
     }
@@ -251,11 +302,11 @@ impl Exchange {
         while held < BATCH && self.credit > 0 {
             let Some(folio) = folios.next() else { break };
             let pages = folio.frames().len();
-            if folio.is_held() {
+            if sys::is_held(&folio) {
                 Stat::Held.add(pages as u64);
             } else if aim == Aim::Young && pages > 1 {
                 // One dirty bit may stand for all of it. After a split, only the hot pages move.
-                Stat::Split.add(folio.split().into());
+                Stat::Split.add(sys::split(folio).into());
                 self.credit -= SPLIT_COST;
             } else if batch.add(folio) {
                 held += pages;
@@ -264,12 +315,4 @@ impl Exchange {
         }
         held
     }
-}
-
-/// Empties the suggestions, and returns each with its frame's count.
-fn take_suggestions() -> Result<Table<(u32, usize)>> {
-    SALT.fetch_add(2, Relaxed);
-    let slots = SUGGESTED.get().into_iter().flatten().filter(|slot| slot.load(Relaxed) != 0);
-    let taken = slots.map(|slot| slot.swap(0, Relaxed));
-    Ok(Table::collect(taken.map(|suggestion| (ledger::count(suggestion & !REPEATED), suggestion)))?)
 }

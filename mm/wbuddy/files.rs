@@ -2,99 +2,24 @@
 //! `/sys/kernel/mm/palloc/wear`.
 
 use core::fmt;
-use core::ops::{Range, RangeInclusive};
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
-use pagewright::files::parse_number;
+use pagewright::cgroup::files::parse_number;
 use pagewright_core::text::{trim, Quoted};
-use pagewright_core::wear::samples;
-use pagewright_core::{Pfn, Table};
+
+use pagewright_core::{GroupId, Pfn, PfnRange, Table};
 use pagewright_sys::files::{File, Place, Refusal, Write};
-use pagewright_sys::machine::yield_cpu;
+use pagewright_sys::machine::cond_resched;
 use pagewright_sys::refuse;
-use pagewright_sys::wbuddy::{add_counts_file, wake_worker};
+
 use pagewright_sys::zone::frame_is_online;
 
-use crate::ledger::{self, WINDOW};
-use crate::{round, sampler, trees};
-
-/// A number that root can set.
-pub struct Knob(AtomicU32, RangeInclusive<u32>);
-
-const fn knob(default: u32, range: RangeInclusive<u32>) -> Knob {
-    Knob(AtomicU32::new(default), range)
-}
-
-pub(crate) static SAMPLE_MS: Knob = knob(100, 0..=u32::MAX);
-pub(crate) static SAMPLE_PAGES: Knob = knob(4096, 1..=u32::MAX);
-pub(crate) static SAMPLE_PERMILLE: Knob = knob(15, 1..=1000);
-pub(crate) static THRESHOLD: Knob = knob(64, 0..=u32::MAX);
-pub(crate) static EXCHANGE_PAGES: Knob = knob(256, 0..=1 << 16);
-/// `wear/slack`.
-pub static SLACK: Knob = knob(8, 0..=u32::MAX);
-
-impl Knob {
-    /// The value.
-    #[inline]
-    pub fn get(&self) -> u32 {
-        self.0.load(Relaxed)
-    }
-
-    /// Changes the value.
-    pub fn set(&self, value: u64) -> Result<(), Refusal> {
-        let Some(value) = u32::try_from(value).ok().filter(|value| self.1.contains(value)) else {
-            return Err(refuse!(
-                ERANGE,
-                "{value} is not from {} to {}",
-                self.1.start(),
-                self.1.end()
-            ));
-        };
-        self.0.store(value, Relaxed);
-        wake_worker();
-        Ok(())
-    }
-}
-
-/// What `wear/stat` counts.
-#[derive(Clone, Copy)]
-pub(crate) enum Stat {
-    Rounds,
-    Sampled,
-    Reported,
-    HotMoved,
-    ColdMoved,
-    Split,
-    Held,
-    Stayed,
-    SampleNs,
-    ExchangeNs,
-}
-
-const STAT_KEYS: [(&str, Stat); 10] = [
-    ("rounds", Stat::Rounds),
-    ("sampled", Stat::Sampled),
-    ("reported", Stat::Reported),
-    ("hot_moved", Stat::HotMoved),
-    ("cold_moved", Stat::ColdMoved),
-    ("split", Stat::Split),
-    ("held", Stat::Held),
-    ("stayed", Stat::Stayed),
-    ("sample_ns", Stat::SampleNs),
-    ("exchange_ns", Stat::ExchangeNs),
-];
-
-#[allow(clippy::declare_interior_mutable_const)]
-const ZERO: AtomicU64 = AtomicU64::new(0);
-static STATS: [AtomicU64; STAT_KEYS.len()] = [ZERO; STAT_KEYS.len()];
-
-impl Stat {
-    pub(crate) fn add(self, amount: u64) {
-        STATS[self as usize].fetch_add(amount, Relaxed);
-    }
-}
+use crate::knobs::{EXCHANGE_PAGES, SAMPLE_MS, SAMPLE_PAGES, SAMPLE_PERMILLE, SLACK, THRESHOLD};
+use crate::logic::samples;
+use crate::records::{self, WINDOW};
+use crate::sys::add_counts_file;
+use crate::{round, sampler, stat, trees};
 
 macro_rules! knob_file {
     ($name:literal, $knob:ident) => {
@@ -114,22 +39,25 @@ static FILES: [File; 10] = [
     File::new(Place::Sysfs, c"wear/run").store(store_run),
     File::new(Place::Sysfs, c"wear/samples").store(|write| store_samples(write.text)),
     File::new(Place::Sysfs, c"wear/frames").show(show_frames),
-    File::new(Place::Sysfs, c"wear/stat").show(|_, out| {
-        let line = |(key, stat)| writeln!(out, "{key} {}", STATS[stat as usize].load(Relaxed));
-        Ok(STAT_KEYS.into_iter().try_for_each(line)?)
-    }),
+    File::new(Place::Sysfs, c"wear/stat").show(|_, out| stat::show(out)),
 ];
 
 static DEBUG_FILES: [File; 1] =
-    [File::new(Place::Debugfs, c"validate_wear").show(|_, out| match trees::validate() {
-        Ok(zones) => Ok(writeln!(out, "ok {zones}")?),
-        Err(flaw) => Ok(writeln!(out, "{flaw:?}")?),
-    })];
+    [
+        File::new(Place::Debugfs, c"validate_wear").show(|_, out| match trees::validate() {
+            Ok(zones) => Ok(writeln!(out, "ok {zones}")?),
+            Err(flaw) => Ok(writeln!(out, "{flaw:?}")?),
+        }),
+    ];
 
 pub(crate) fn register() -> Result {
     File::register(&FILES)?;
     add_counts_file()?;
-    File::register(if cfg!(CONFIG_DEBUG_VM) { &DEBUG_FILES } else { &[] })
+    File::register(if cfg!(CONFIG_DEBUG_VM) {
+        &DEBUG_FILES
+    } else {
+        &[]
+    })
 }
 
 fn store_run(write: &Write<'_>) -> Result<(), Refusal> {
@@ -140,8 +68,8 @@ fn store_run(write: &Write<'_>) -> Result<(), Refusal> {
 }
 
 /// Prints the runs of frames that the machine has, each as its first and its last.
-fn show_frames(_: usize, out: &mut dyn fmt::Write) -> Result {
-    let mut pieces: Table<Range<Pfn>> = Table::collect(ledger::memory())?;
+fn show_frames(_: GroupId, out: &mut dyn fmt::Write) -> Result {
+    let mut pieces: Table<PfnRange> = Table::collect(records::memory())?;
     pagewright_core::sort_by(&mut pieces, |frames| frames.start);
     let mut pieces = pieces.iter().cloned().peekable();
     while let Some(mut run) = pieces.next() {
@@ -154,20 +82,26 @@ fn show_frames(_: usize, out: &mut dyn fmt::Write) -> Result {
 }
 
 /// Takes all of the samples in `text`, or none.
-pub fn store_samples(text: &[u8]) -> Result<(), Refusal> {
-    let (samples, end) = (samples::parse(text), ledger::end_of_memory());
-    let frame = |address: u64| usize::try_from(address >> PAGE_SHIFT).unwrap_or(Pfn::MAX);
+fn store_samples(text: &[u8]) -> Result<(), Refusal> {
+    let (samples, end) = (samples::parse(text), records::end_of_memory());
+    let frame = |address: u64| usize::try_from(address >> PAGE_SHIFT).map_or(Pfn::MAX, Pfn);
     for sample in samples.clone() {
         let samples::Sample { line, address, .. } =
             sample.map_err(|error| refuse!(EINVAL, "{error}"))?;
         if frame(address) >= end || !frame_is_online(frame(address)) {
-            return Err(refuse!(ERANGE, "line {line}: there is no memory at {address:#x}"));
+            return Err(refuse!(
+                ERANGE,
+                "line {line}: there is no memory at {address:#x}"
+            ));
         }
     }
-    samples.clone().flatten().try_for_each(|sample| ledger::cover(frame(sample.address)))?;
+    samples
+        .clone()
+        .flatten()
+        .try_for_each(|sample| records::cover(frame(sample.address)))?;
     for sample in samples.flatten() {
         sampler::record(frame(sample.address), sample.writes);
-        yield_cpu();
+        cond_resched();
     }
     Ok(())
 }
@@ -177,14 +111,16 @@ const COUNT_BYTES: usize = core::mem::size_of::<u32>();
 /// The frame at an offset of `wear/counts`, if that and the length are of whole counts.
 fn first_frame(offset: u64, len: usize) -> Option<Pfn> {
     let offset = usize::try_from(offset).ok()?;
-    (offset % COUNT_BYTES == 0 && len % COUNT_BYTES == 0).then_some(offset / COUNT_BYTES)
+    (offset % COUNT_BYTES == 0 && len % COUNT_BYTES == 0).then_some(Pfn(offset / COUNT_BYTES))
 }
 
 pub(crate) fn read_counts(offset: u64, bytes: &mut [u8]) -> Result<usize> {
-    let frames = first_frame(offset, bytes.len()).ok_or(EINVAL)?..ledger::end_of_memory();
+    let frames = first_frame(offset, bytes.len())
+        .ok_or(EINVAL)?
+        .until(records::end_of_memory());
     let len = frames.len().min(bytes.len() / COUNT_BYTES) * COUNT_BYTES;
-    for (pfn, place) in frames.zip(bytes.chunks_exact_mut(COUNT_BYTES)) {
-        place.copy_from_slice(&ledger::count(pfn).to_le_bytes());
+    for (pfn, place) in frames.iter().zip(bytes.chunks_exact_mut(COUNT_BYTES)) {
+        place.copy_from_slice(&records::count(pfn).to_le_bytes());
     }
     Ok(len)
 }
@@ -194,16 +130,29 @@ pub(crate) fn write_counts(offset: u64, bytes: &[u8]) -> Result<(), Refusal> {
     let first = first_frame(offset, bytes.len())
         .ok_or_else(|| refuse!(EINVAL, "the offset and the length must be multiples of 4"))?;
     let value = |bytes: &[u8]| bytes.try_into().map_or(0, u32::from_le_bytes);
-    let all = (first..).zip(bytes.chunks_exact(COUNT_BYTES).map(value));
-    let (counts, end) = (all.filter(|&(_, count)| count > 0), ledger::end_of_memory());
-    if let Some((pfn, _)) = counts.clone().find(|&(pfn, _)| pfn >= end || !frame_is_online(pfn)) {
+    let all = first
+        .until(Pfn::MAX)
+        .iter()
+        .zip(bytes.chunks_exact(COUNT_BYTES).map(value));
+    let (counts, end) = (
+        all.filter(|&(_, count)| count > 0),
+        records::end_of_memory(),
+    );
+    if let Some((pfn, _)) = counts
+        .clone()
+        .find(|&(pfn, _)| pfn >= end || !frame_is_online(pfn))
+    {
         return Err(refuse!(ERANGE, "the machine has no frame {pfn}"));
     }
-    counts.clone().try_for_each(|(pfn, _)| ledger::cover(pfn))?;
+    counts
+        .clone()
+        .try_for_each(|(pfn, _)| records::cover(pfn))?;
     let mut counts = counts.peekable();
     while let Some((pfn, count)) = counts.next() {
-        ledger::frame(pfn).inspect(|frame| frame.raise(count));
-        if counts.peek().map_or(true, |(next, _)| next / WINDOW != pfn / WINDOW) {
+        records::frame(pfn).inspect(|frame| frame.raise(count));
+        if counts.peek().map_or(true, |(next, _)| {
+            next.align_down(WINDOW) != pfn.align_down(WINDOW)
+        }) {
             trees::refresh(pfn);
         }
     }

@@ -6,15 +6,15 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::new_mutex;
 use kernel::prelude::*;
 use kernel::sync::Mutex;
-use pagewright::policy::{self, Choice};
-use pagewright::settings;
+use pagewright::cgroup::inherited::InheritedSetting;
+use pagewright::cgroup::settings;
 use pagewright_core::text::trim;
-use pagewright_core::Table;
+use pagewright_core::{GroupId, Table};
 use pagewright_sys::files::{File, Place, Refusal, Write};
 use pagewright_sys::lazy::Once;
-use pagewright_sys::wbuddy::{start_worker, wake_worker};
 
-use crate::exchange;
+use crate::suggestions;
+use crate::sys::{start_worker, wake_worker};
 
 const ON: usize = 1;
 
@@ -22,7 +22,7 @@ const ON: usize = 1;
 /// stopped, so that is left to whoever comes next.
 static WANTED: AtomicBool = AtomicBool::new(false);
 
-static WEAR: Choice = Choice::new(&["off", "on"], |_, in_use| {
+static WEAR: InheritedSetting = InheritedSetting::new(&["off", "on"], |_, in_use| {
     let wanted = in_use >> ON & 1 != 0;
     if WANTED.swap(wanted, Relaxed) != wanted {
         wake_worker();
@@ -31,7 +31,9 @@ static WEAR: Choice = Choice::new(&["off", "on"], |_, in_use| {
 });
 
 static FILES: [File; 2] = [
-    File::new(Place::Groups, c"wear").show(|id, out| WEAR.show(id, out)).store(set),
+    File::new(Place::Groups, c"wear")
+        .show(|id, out| WEAR.show(id, out))
+        .store(set),
     File::new(Place::Groups, c"wear.effective").show(|id, out| WEAR.show_effective(id, out)),
 ];
 
@@ -45,7 +47,7 @@ static RUNNING: Once<Mutex<Running>> = Once::new();
 
 impl Running {
     fn start(&mut self) -> Result {
-        exchange::prepare()?;
+        suggestions::prepare()?;
         if !self.worker {
             start_worker()?;
             self.worker = true;
@@ -69,7 +71,7 @@ impl Running {
 
 pub(crate) fn init() -> Result {
     RUNNING.set(new_mutex!(Running::default(), "wbuddy_groups"))?;
-    policy::register(&WEAR)?;
+    settings::add_observer(&WEAR)?;
     File::register(&FILES)
 }
 
@@ -87,17 +89,21 @@ pub fn set(write: &Write<'_>) -> Result<(), Refusal> {
 
 /// Frees the trees and ends the counting if no group is on, and tells whether that is so.
 pub(crate) fn stop_if_unused() -> bool {
-    RUNNING.get().map_or(true, |running| running.lock().stop_if_unused())
+    RUNNING
+        .get()
+        .map_or(true, |running| running.lock().stop_if_unused())
 }
 
 /// Whether a group is levelled, in any context.
 #[inline]
-pub(crate) fn is_on(group: usize) -> bool {
+pub(crate) fn is_on(group: GroupId) -> bool {
     WEAR.effective(group) == ON
 }
 
 /// The ids of the groups that are levelled.
-pub(crate) fn levelled() -> Result<Table<usize>> {
+pub(crate) fn levelled() -> Result<Table<GroupId>> {
     let all = settings::read(|settings| settings.top_down())??;
-    Ok(Table::collect(all.iter().map(|&(id, _)| id).filter(|&id| is_on(id)))?)
+    Ok(Table::collect(
+        all.iter().map(|&(id, _)| id).filter(|&id| is_on(id)),
+    )?)
 }

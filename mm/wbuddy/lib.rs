@@ -2,30 +2,35 @@
 //! Wear levelling, after Seo and Shin, "W-Buddy: Wear-Out-Aware Memory Allocator for SCRAM-based
 //! Low Power Mobile Systems".
 //!
-//! The [`ledger`] counts the writes to each frame, and the [`trees`] hand out the least-worn free
-//! ones. A worker samples dirty bits and then exchanges hot and cold data, a [`round`] at a time.
+//! The [`records`] count the writes to each frame, and the [`trees`] hand out the least-worn free
+//! ones. A worker samples dirty bits and then exchanges hot and cold data, a `round` at a time.
 //!
-//! Lock order: the [`groups`] mutex or the [`round`] mutex, then the engine's locks.
+//! Lock order: the [`groups`] mutex or the `round` mutex, then the engine's locks.
 
 #![deny(unsafe_code)]
 
 mod exchange;
-pub mod files;
+mod files;
 pub mod groups;
-pub mod ledger;
+pub mod knobs;
+pub mod logic;
+pub mod records;
 mod round;
 mod sampler;
+mod stat;
+mod suggestions;
+#[allow(unsafe_code)]
+pub mod sys;
 pub mod trees;
 
-use core::ops::Range;
-
 use kernel::prelude::*;
-use pagewright::ranking::{self, Ask, Ranker, Role, Subject};
-use pagewright_core::hierarchy::ROOT;
-use pagewright_core::pick::Choice;
-use pagewright_core::{Kind, Layout, Pfn, Shared};
-use pagewright_sys::wbuddy::WearHooks;
+use pagewright::ranker::{self, Ranker, Role, Subject};
+use pagewright_core::pick::{Choice, Search};
+use pagewright_core::{GroupId, Layout, Pfn, PfnRange, Shared};
+use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::zone::ZoneLock;
+
+use sys::WearHooks;
 
 module! {
     type: Wbuddy,
@@ -38,7 +43,8 @@ struct Wbuddy;
 
 impl kernel::Module for Wbuddy {
     fn init(_: &'static ThisModule) -> Result<Self> {
-        ranking::register(&Wbuddy)?;
+        trees::TREES.register()?;
+        ranker::register(&Wbuddy)?;
         round::init()?;
         groups::init()?;
         files::register()?;
@@ -47,12 +53,13 @@ impl kernel::Module for Wbuddy {
 }
 
 impl Ranker for Wbuddy {
-    fn follow(&self, layout: Option<&Shared<Layout>>, has_memory: &dyn Fn(Pfn) -> bool) -> Result {
-        trees::rebuild(layout, has_memory)
-    }
-
-    fn block_changed(&self, zone: &ZoneLock<'_>, kind: Kind, order: usize, pfn: Pfn, free: bool) {
-        trees::mark(zone, kind, order, pfn, free);
+    fn follow(
+        &self,
+        cpus: CpusLocked<'_>,
+        layout: Option<&Shared<Layout>>,
+        has_memory: &dyn Fn(Pfn) -> bool,
+    ) -> Result {
+        trees::rebuild(cpus, layout, has_memory)
     }
 
     fn role(&self, subject: Subject) -> Role {
@@ -60,7 +67,8 @@ impl Ranker for Wbuddy {
             Subject::Moving(_) if exchange::aim().is_some() => return Role::Decide,
             Subject::User(group) | Subject::Moving(group) => groups::is_on(group.id()),
             Subject::Kernel(group) => {
-                groups::is_on(ROOT) && group.map_or(true, |group| groups::is_on(group.id()))
+                groups::is_on(GroupId::ROOT)
+                    && group.map_or(true, |group| groups::is_on(group.id()))
             }
         };
         if levelled {
@@ -70,28 +78,33 @@ impl Ranker for Wbuddy {
         }
     }
 
-    fn pick(&self, zone: &ZoneLock<'_>, ask: &Ask<'_>) -> Option<Choice> {
-        match ask.moving.and_then(|from| Some((from, exchange::aim()?))) {
-            Some((from, aim)) => exchange::target(zone, ask, from, aim),
-            None => Some(trees::least_worn(zone, ask, files::SLACK.get())?.0),
+    fn pick(
+        &self,
+        zone: &ZoneLock<'_>,
+        search: &Search<'_>,
+        moving: Option<Pfn>,
+    ) -> Option<Choice> {
+        match moving.and_then(|from| Some((from, exchange::aim()?))) {
+            Some((from, aim)) => exchange::target(zone, search, from, aim),
+            None => Some(trees::least_worn(zone, search, knobs::SLACK.get())?.0),
         }
     }
 
-    fn allocated(&self, frames: Range<Pfn>) {
-        ledger::count_allocation(frames);
+    fn allocated(&self, frames: PfnRange) {
+        records::count_allocation(frames);
     }
 
-    fn moved(&self, from: Range<Pfn>, to: Pfn) {
-        ledger::count_move(from, to, exchange::aim() == Some(exchange::Aim::Young));
+    fn moved(&self, from: PfnRange, to: Pfn) {
+        records::count_move(from, to, exchange::aim() == Some(exchange::Aim::Young));
     }
 
     /// A collapse would copy a huge page, only for the exchange to split it again.
     fn may_collapse(&self, pfn: Pfn) -> bool {
-        !ledger::frame(pfn).is_some_and(|frame| frame.is_restless())
+        !records::frame(pfn).is_some_and(|frame| frame.is_restless())
     }
 }
 
-pagewright_sys::export_wear_hooks!(Wbuddy);
+sys::export_hooks!(Wbuddy);
 
 impl WearHooks for Wbuddy {
     fn work() {
@@ -102,7 +115,7 @@ impl WearHooks for Wbuddy {
         sampler::record(pfn, writes)
     }
 
-    fn copied(group: usize, frames: Range<Pfn>) {
+    fn copied(group: GroupId, frames: PfnRange) {
         sampler::copied(group, frames);
     }
 

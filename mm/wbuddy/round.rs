@@ -5,13 +5,15 @@ use kernel::new_mutex;
 use kernel::prelude::*;
 use kernel::sync::Mutex;
 use kernel::time::Ktime;
-use pagewright_core::wear::Pace;
+use pagewright_core::GroupId;
 use pagewright_sys::lazy::Once;
-use pagewright_sys::wbuddy::{cpu_time, sleep};
 
-use crate::exchange::Exchange;
-use crate::files::{Stat, SAMPLE_MS, SAMPLE_PAGES, SAMPLE_PERMILLE};
-use crate::{groups, ledger, sampler};
+use crate::exchange::{Exchange, Trigger};
+use crate::knobs::{SAMPLE_MS, SAMPLE_PAGES, SAMPLE_PERMILLE};
+use crate::logic::Pace;
+use crate::stat::Stat;
+use crate::sys::{cpu_time, sleep};
+use crate::{groups, records, sampler};
 
 const MILLISECOND: u64 = 1_000_000;
 /// The period of the exchange while only a driver or root gives samples.
@@ -20,16 +22,22 @@ const UNSAMPLED_PERIOD: u64 = 1000 * MILLISECOND;
 static EXCHANGE: Once<Mutex<Exchange>> = Once::new();
 
 pub(crate) fn init() -> Result {
-    EXCHANGE.set(new_mutex!(Exchange::default(), "wbuddy_round")).map(drop)
+    EXCHANGE
+        .set(new_mutex!(Exchange::default(), "wbuddy_round"))
+        .map(drop)
 }
 
 /// One round. It returns the size of the sample, and the CPU time that the exchange took.
-fn run(groups: &[usize], thorough: bool) -> Result<(u64, u64)> {
+fn run(groups: &[GroupId], trigger: Trigger) -> Result<(u64, u64)> {
     let mut exchange = EXCHANGE.get().ok_or(ENODEV)?.lock();
-    let written = if SAMPLE_MS.get() > 0 { sampler::collect(groups) } else { 0 };
-    ledger::next_round();
+    let written = if SAMPLE_MS.get() > 0 {
+        sampler::collect(groups)
+    } else {
+        0
+    };
+    records::next_round();
     let start = cpu_time();
-    let outcome = exchange.run(groups, thorough);
+    let outcome = exchange.run(groups, trigger);
     let cost = cpu_time().saturating_sub(start);
     Stat::ExchangeNs.add(cost);
     Stat::Rounds.add(1);
@@ -38,12 +46,12 @@ fn run(groups: &[usize], thorough: bool) -> Result<(u64, u64)> {
 
 /// One round, now, in the current task.
 pub(crate) fn run_now() -> Result {
-    run(&groups::levelled()?, true).map(drop)
+    run(&groups::levelled()?, Trigger::SystemCall).map(drop)
 }
 
 /// Starts a sample afresh and sleeps through `window`. Unless a setting changed, this returns how
 /// much longer it took to get the CPU back.
-fn watch_for(window: u64, groups: &[usize]) -> Option<u64> {
+fn watch_for(window: u64, groups: &[GroupId]) -> Option<u64> {
     sampler::forget(groups);
     sampler::watch(true);
     let start = Ktime::ktime_get();
@@ -58,7 +66,11 @@ pub(crate) fn work() {
         sleep(u64::MAX);
         return;
     }
-    let period = if sample_period > 0 { sample_period } else { UNSAMPLED_PERIOD };
+    let period = if sample_period > 0 {
+        sample_period
+    } else {
+        UNSAMPLED_PERIOD
+    };
     let (mut pace, mut interval) = (Pace::default(), period);
     loop {
         let (start, window) = (cpu_time(), pace.window().filter(|_| sample_period > 0));
@@ -67,16 +79,22 @@ pub(crate) fn work() {
             return;
         }
         // Without memory for the list, this round is skipped.
-        let Ok(groups) = groups::levelled() else { continue };
+        let Ok(groups) = groups::levelled() else {
+            continue;
+        };
         if groups.is_empty() {
             return;
         }
         let Some(late) = window.map_or(Some(0), |window| watch_for(window, &groups)) else {
             return;
         };
-        let Ok((written, exchange_cost)) = run(&groups, false) else { continue };
+        let Ok((written, exchange_cost)) = run(&groups, Trigger::Timer) else {
+            continue;
+        };
         pace.adapt(interval, late, written, SAMPLE_PAGES.get().into());
-        let cost = cpu_time().saturating_sub(start).saturating_sub(exchange_cost);
+        let cost = cpu_time()
+            .saturating_sub(start)
+            .saturating_sub(exchange_cost);
         Stat::SampleNs.add(cost);
         interval = Pace::interval(period, cost, SAMPLE_PERMILLE.get().into());
     }

@@ -1,16 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Counts the writes to pages that are in use, and tells the exchange of them.
 
-use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use pagewright::owner;
-use pagewright_core::Pfn;
+use pagewright_core::{GroupId, Pfn, PfnRange};
 use pagewright_sys::cgroup::for_each_mm;
 use pagewright_sys::zone::frame_is_online;
 
-use crate::files::Stat;
-use crate::{exchange, groups, ledger, trees};
+use crate::stat::Stat;
+use crate::suggestions::{suggest, Suggestion};
+use crate::{groups, records, sys, trees};
 
 /// Whether a write that happens now belongs to the next round's sample.
 static WATCHING: AtomicBool = AtomicBool::new(true);
@@ -19,15 +19,19 @@ static COPIED: AtomicU64 = AtomicU64::new(0);
 
 /// Counts a write to each frame that has none in this round, and returns how many those are.
 #[inline]
-fn note(frames: Range<Pfn>) -> u64 {
+fn note(frames: PfnRange) -> u64 {
     let mut new = 0;
-    for frame in ledger::frames(frames.clone()) {
+    for frame in records::frames(frames) {
         let age = frame.age();
         if age > 0 {
             frame.touch();
             frame.add(1);
             if new == 0 {
-                exchange::suggest(frames.start, frame.count(), age == 1);
+                suggest(Suggestion {
+                    pfn: frames.start,
+                    count: frame.count(),
+                    repeated: age == 1,
+                });
             }
             new += 1;
         }
@@ -41,22 +45,26 @@ pub(crate) fn watch(watching: bool) {
 }
 
 /// Clears the dirty bits of these groups' processes, and counts nothing.
-pub(crate) fn forget(groups: &[usize]) {
-    groups.iter().for_each(|&id| for_each_mm(id, |mm| mm.clear_dirty().is_ok()));
+pub(crate) fn forget(groups: &[GroupId]) {
+    groups
+        .iter()
+        .for_each(|&id| for_each_mm(id, |mm| sys::clear_dirty(mm).is_ok()));
 }
 
 /// Counts and clears the dirty bits of these groups' processes, and returns the sample's size.
-pub(crate) fn collect(groups: &[usize]) -> u64 {
+pub(crate) fn collect(groups: &[GroupId]) -> u64 {
     let mut written = COPIED.swap(0, Relaxed);
     for &id in groups {
-        for_each_mm(id, |mm| mm.take_dirty(|frames| written += note(frames)).is_ok());
+        for_each_mm(id, |mm| {
+            sys::take_dirty(mm, |frames| written += note(frames)).is_ok()
+        });
     }
     Stat::Sampled.add(written);
     written
 }
 
 /// `write(2)` leaves no dirty bit in a page table. The caller holds the folio.
-pub(crate) fn copied(group: usize, frames: Range<Pfn>) {
+pub(crate) fn copied(group: GroupId, frames: PfnRange) {
     if groups::is_on(group) && WATCHING.load(Relaxed) {
         let new = note(frames);
         if new > 0 {
@@ -67,14 +75,23 @@ pub(crate) fn copied(group: usize, frames: Range<Pfn>) {
 
 /// Takes a memory controller's samples, in any context, and tells whether the frame has a count.
 pub(crate) fn record(pfn: Pfn, writes: u32) -> bool {
-    let Some(frame) = ledger::frame(pfn).filter(|_| frame_is_online(pfn)) else { return false };
+    let Some(frame) = records::frame(pfn).filter(|_| frame_is_online(pfn)) else {
+        return false;
+    };
     if writes > 0 {
         frame.add(writes);
         frame.touch();
         trees::refresh(pfn);
         Stat::Reported.add(writes.into());
-        if owner::of(pfn).group().is_some_and(|group| groups::is_on(group.id())) {
-            exchange::suggest(pfn, frame.count(), true);
+        if owner::of(pfn)
+            .group()
+            .is_some_and(|group| groups::is_on(group.id()))
+        {
+            suggest(Suggestion {
+                pfn,
+                count: frame.count(),
+                repeated: true,
+            });
         }
     }
     true

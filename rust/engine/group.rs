@@ -2,18 +2,14 @@
 //! What can be known about a group without a lock: its placements, ancestors and counters.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU64, AtomicU8, AtomicUsize};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicU8, AtomicUsize};
 
 use kernel::prelude::*;
-use pagewright_core::hierarchy::ROOT;
-use pagewright_core::{Placement, Shared};
+use pagewright_core::{GroupId, Placement, Shared};
 use pagewright_sys::cgroup;
 use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
 
-use crate::policy::PerGroup;
-
-/// Ids are below this, so that one fits in an [`crate::owner::Owner`].
-pub const ID_LIMIT: usize = 1 << 15;
+use crate::per_group::PerGroup;
 
 /// Which of a group's placements a page takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,14 +30,16 @@ impl Mode {
 #[derive(Clone)]
 pub(crate) struct View {
     /// See [`pagewright_core::hierarchy::Grant::domain`].
-    pub(crate) domain: usize,
+    pub(crate) domain: GroupId,
     pub(crate) placements: [Option<Shared<Placement>>; 3],
 }
 
 impl View {
     /// See [`Placement::is_narrow`].
     pub(crate) fn is_narrow(&self) -> bool {
-        self.placements[Mode::Open as usize].as_ref().is_some_and(|open| open.is_narrow())
+        self.placements[Mode::Open as usize]
+            .as_ref()
+            .is_some_and(|open| open.is_narrow())
     }
 }
 
@@ -80,9 +78,9 @@ pub enum Counter {
 
 const COUNTERS: usize = Counter::OomKill as usize + 1;
 
-/// How the making of room stands. Tasks that run out together share it.
+/// How reclaim stands. Tasks that run out together share it.
 #[derive(Default)]
-pub(crate) struct Pressure {
+pub(crate) struct ReclaimState {
     /// The frame at which the next scan starts.
     pub(crate) hand: AtomicUsize,
     /// Until when, in milliseconds, there is no point in looking for pages to evict.
@@ -97,50 +95,52 @@ pub(crate) struct Pressure {
 struct Slot {
     /// [`LIVE`], [`NARROW`], and a bit for each [`Mode`] that has a placement.
     state: AtomicU8,
-    /// See [`Group::edition`].
-    edition: AtomicU64,
-    parent: AtomicUsize,
+    /// See [`Group::generation`].
+    generation: AtomicU64,
+    /// 0 for the root.
+    parent: AtomicU32,
     view: Rcu<View>,
     counters: [AtomicU64; COUNTERS],
     /// For the guarantee, and for the hints.
-    pressure: [Pressure; 2],
+    reclaim: [ReclaimState; 2],
 }
 
 const LIVE: u8 = 1 << Mode::ALL.len();
 const NARROW: u8 = LIVE << 1;
 
-static NEXT_EDITION: AtomicU64 = AtomicU64::new(1);
+static NEXT_GENERATION: AtomicU64 = AtomicU64::new(1);
 
 static SLOTS: PerGroup<Slot> = PerGroup::new();
 
 /// A group. Holding one does not keep the cgroup alive; once it is gone, it constrains nothing.
 #[derive(Clone, Copy)]
 pub struct Group {
-    id: usize,
+    id: GroupId,
     slot: &'static Slot,
 }
 
 impl Group {
     /// The group with this id.
     #[inline]
-    pub fn get(id: usize) -> Option<Group> {
+    pub fn get(id: GroupId) -> Option<Group> {
         let slot = SLOTS.get(id)?;
         (slot.state.load(Acquire) != 0).then_some(Group { id, slot })
     }
 
     /// The group with this id, or else the root.
     #[inline]
-    pub fn or_root(id: usize) -> Option<Group> {
-        Group::get(id).or_else(|| Group::get(ROOT))
+    pub fn or_root(id: GroupId) -> Option<Group> {
+        Group::get(id).or_else(|| Group::get(GroupId::ROOT))
     }
 
     /// Resets the slot for `id`. The group exists once it has a view.
-    pub(crate) fn prepare(id: usize, parent: usize) -> Result<Group> {
+    pub(crate) fn prepare(id: GroupId, parent: Option<GroupId>) -> Result<Group> {
         let slot = SLOTS.ensure(id)?;
-        slot.parent.store(parent, Relaxed);
-        for pressure in &slot.pressure {
-            pressure.dry_until.store(0, Relaxed);
-            pressure.strikes.store(0, Relaxed);
+        slot.parent
+            .store(parent.map_or(0, |parent| parent.0), Relaxed);
+        for state in &slot.reclaim {
+            state.dry_until.store(0, Relaxed);
+            state.strikes.store(0, Relaxed);
         }
         Ok(Group { id, slot })
     }
@@ -148,9 +148,17 @@ impl Group {
     pub(crate) fn publish(self, view: &View, copy: Prepared<View>) {
         let bit = |mode: Mode| u8::from(view.placements[mode as usize].is_some()) << mode as u8;
         self.slot.view.publish(Some(copy));
-        self.slot.edition.store(NEXT_EDITION.fetch_add(1, Relaxed), Release);
-        let flags = if view.is_narrow() { LIVE | NARROW } else { LIVE };
-        self.slot.state.store(Mode::ALL.into_iter().map(bit).sum::<u8>() | flags, Release);
+        self.slot
+            .generation
+            .store(NEXT_GENERATION.fetch_add(1, Relaxed), Release);
+        let flags = if view.is_narrow() {
+            LIVE | NARROW
+        } else {
+            LIVE
+        };
+        self.slot
+            .state
+            .store(Mode::ALL.into_iter().map(bit).sum::<u8>() | flags, Release);
     }
 
     /// Ends the group. Its parent keeps its counts.
@@ -159,25 +167,26 @@ impl Group {
         self.slot.view.publish(None);
         for (i, counter) in self.slot.counters.iter().enumerate() {
             let count = counter.swap(0, Relaxed);
-            self.parent().map(|parent| parent.slot.counters[i].fetch_add(count, Relaxed));
+            self.parent()
+                .map(|parent| parent.slot.counters[i].fetch_add(count, Relaxed));
         }
     }
 
     /// The id.
     #[inline]
-    pub fn id(self) -> usize {
+    pub fn id(self) -> GroupId {
         self.id
     }
 
     /// The parent, except of the root.
     pub fn parent(self) -> Option<Group> {
-        Group::get(self.slot.parent.load(Relaxed))
+        Group::get(GroupId::unless_zero(self.slot.parent.load(Relaxed))?)
     }
 
     /// This group and its ancestors, upwards.
     pub fn lineage(self) -> impl Iterator<Item = Group> {
         // Ids are reused, so a walk that races with removals is given a bound.
-        core::iter::successors(Some(self), |group| group.parent()).take(ID_LIMIT)
+        core::iter::successors(Some(self), |group| group.parent()).take(GroupId::LIMIT)
     }
 
     /// Whether this group is in the subtree of `ancestor`.
@@ -199,8 +208,8 @@ impl Group {
     /// A number that no other group or setting has had. Whoever reads it sees placements that are
     /// at least as new.
     #[inline]
-    pub(crate) fn edition(self) -> u64 {
-        self.slot.edition.load(Acquire)
+    pub(crate) fn generation(self) -> u64 {
+        self.slot.generation.load(Acquire)
     }
 
     /// The placement for `mode`.
@@ -219,10 +228,10 @@ impl Group {
         rcu::read(|rcu| Group::get(self.slot.view.get(rcu)?.domain)).unwrap_or(self)
     }
 
-    pub(crate) fn pressure(self, mode: Mode) -> &'static Pressure {
+    pub(crate) fn reclaim_state(self, mode: Mode) -> &'static ReclaimState {
         match mode {
-            Mode::Open => &self.domain().slot.pressure[0],
-            _ => &self.slot.pressure[1],
+            Mode::Open => &self.domain().slot.reclaim[0],
+            _ => &self.slot.reclaim[1],
         }
     }
 

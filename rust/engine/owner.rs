@@ -4,18 +4,17 @@
 //! A frame's record is written when the frame becomes a user page, and means nothing while it is
 //! free or the kernel's. Records are kept only while the hooks are active.
 
-use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU16, AtomicU32};
 
 use kernel::prelude::*;
-use pagewright_core::{Class, Pfn, Placement, Shared, Table};
+use pagewright_core::{Class, GroupId, Order, Pfn, PfnRange, Placement, Shared, Table};
 use pagewright_sys::lazy::Chunk;
-use pagewright_sys::machine::yield_cpu;
+use pagewright_sys::machine::cond_resched;
 use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
 use pagewright_sys::scope::{SwapSlot, SWAP_AREAS};
 
-use crate::group::{Group, Mode, ID_LIMIT};
+use crate::group::{Group, Mode};
 
 /// A group's id, and whether the page is of a restricted mapping.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,12 +26,25 @@ impl Owner {
 
     /// The owner of a page of the group with this id.
     #[inline]
-    pub fn new(group: usize, restricted: bool) -> Owner {
-        Owner((group % ID_LIMIT + if restricted { ID_LIMIT } else { 0 }) as u16)
+    pub fn new(group: GroupId, restricted: bool) -> Owner {
+        Owner::of(Some(group), restricted)
     }
 
-    fn id(self) -> usize {
-        usize::from(self.0) % ID_LIMIT
+    /// The owner of a page of that group that is not restricted.
+    #[inline]
+    pub fn open(group: GroupId) -> Owner {
+        Owner((group.index() % GroupId::LIMIT) as u16)
+    }
+
+    #[inline]
+    pub(crate) fn of(group: Option<GroupId>, restricted: bool) -> Owner {
+        let open = group.map_or(Owner::UNKNOWN, Owner::open);
+        Owner(open.0 | if restricted { GroupId::LIMIT as u16 } else { 0 })
+    }
+
+    #[inline]
+    fn id(self) -> GroupId {
+        GroupId(u32::from(self.0) % GroupId::LIMIT as u32)
     }
 
     /// The group.
@@ -44,7 +56,7 @@ impl Owner {
     /// Whether the page is of a restricted mapping.
     #[inline]
     pub fn is_restricted(self) -> bool {
-        usize::from(self.0) >= ID_LIMIT
+        usize::from(self.0) >= GroupId::LIMIT
     }
 
     /// The narrowest placement that `group`, which is this owner's, has for the page.
@@ -71,9 +83,10 @@ impl Owner {
     }
 
     /// Whether the block of this order around `pfn` is where the page belongs.
-    pub fn accepts(self, pfn: Pfn, order: usize) -> bool {
+    pub fn accepts(self, pfn: Pfn, order: Order) -> bool {
         rcu::read(|rcu| {
-            self.placement(rcu).map_or(true, |placement| placement.contains(pfn, order))
+            self.placement(rcu)
+                .map_or(true, |placement| placement.contains(pfn, order))
         })
     }
 }
@@ -87,39 +100,53 @@ static FRAMES: Chunk<Chunk<Leaf, FAN>, FAN> = Chunk::new();
 
 /// The records from `pfn` to the end of its leaf. No folio reaches past that.
 #[inline]
-fn records(pfn: Pfn) -> Option<&'static [AtomicU16]> {
-    FRAMES.get()?.get(pfn / LEAF / FAN)?.get()?[pfn / LEAF % FAN].get()?.get(pfn % LEAF..)
+fn records(Pfn(pfn): Pfn) -> Option<&'static [AtomicU16]> {
+    FRAMES.get()?.get(pfn / LEAF / FAN)?.get()?[pfn / LEAF % FAN]
+        .get()?
+        .get(pfn % LEAF..)
 }
 
 /// Makes room for the records of the frames around `pfn`.
-pub(crate) fn cover(pfn: Pfn) -> Result {
-    FRAMES.ensure()?.get(pfn / LEAF / FAN).ok_or(ERANGE)?.ensure()?[pfn / LEAF % FAN].ensure()?;
+pub(crate) fn cover(Pfn(pfn): Pfn) -> Result {
+    FRAMES
+        .ensure()?
+        .get(pfn / LEAF / FAN)
+        .ok_or(ERANGE)?
+        .ensure()?[pfn / LEAF % FAN]
+        .ensure()?;
     Ok(())
 }
 
 /// The owner of a frame.
 #[inline]
 pub fn of(pfn: Pfn) -> Owner {
-    records(pfn).and_then(<[_]>::first).map_or(Owner::UNKNOWN, |record| Owner(record.load(Relaxed)))
+    records(pfn)
+        .and_then(<[_]>::first)
+        .map_or(Owner::UNKNOWN, |record| Owner(record.load(Relaxed)))
 }
 
 /// The owner of these frames, if they all have the same.
-pub fn of_all(mut frames: Range<Pfn>) -> Option<Owner> {
+pub fn of_all(frames: PfnRange) -> Option<Owner> {
     let first = of(frames.start);
-    frames.all(|pfn| of(pfn) == first).then_some(first)
+    frames.iter().all(|pfn| of(pfn) == first).then_some(first)
 }
 
 /// Records the owner of one frame.
 #[inline]
 pub fn set_one(pfn: Pfn, owner: Owner) {
-    records(pfn).and_then(<[_]>::first).inspect(|record| record.store(owner.0, Relaxed));
+    records(pfn)
+        .and_then(<[_]>::first)
+        .inspect(|record| record.store(owner.0, Relaxed));
 }
 
-/// Records the owner of `count` frames of one folio.
+/// Records the owner of frames of one folio.
 #[inline]
-pub fn set(pfn: Pfn, count: usize, owner: Owner) {
-    let records = records(pfn).unwrap_or_default();
-    records.iter().take(count).for_each(|record| record.store(owner.0, Relaxed));
+pub fn set(frames: PfnRange, owner: Owner) {
+    let records = records(frames.start).unwrap_or_default();
+    records
+        .iter()
+        .take(frames.len())
+        .for_each(|record| record.store(owner.0, Relaxed));
 }
 
 /// For each slot, the owner and above it the class of the page that was swapped out. It is cut into
@@ -131,8 +158,10 @@ static SWAP: [Rcu<Slots>; SWAP_AREAS] = [const { Rcu::new() }; SWAP_AREAS];
 pub(crate) fn resize_swap(area: usize, slots: usize) -> Result {
     let mut leaves = Table::new();
     for first in (0..slots).step_by(LEAF) {
-        leaves.push(Table::build(LEAF.min(slots - first), |_| AtomicU32::new(0))?)?;
-        yield_cpu();
+        leaves.push(Table::build(LEAF.min(slots - first), |_| {
+            AtomicU32::new(0)
+        })?)?;
+        cond_resched();
     }
     let records = (slots > 0).then(|| Prepared::new(pagewright_core::share(leaves)?));
     SWAP.get(area).ok_or(EINVAL)?.publish(records.transpose()?);
@@ -141,7 +170,13 @@ pub(crate) fn resize_swap(area: usize, slots: usize) -> Result {
 
 fn with_slot<R>(slot: SwapSlot, body: impl FnOnce(&AtomicU32) -> R) -> Option<R> {
     let (leaf, offset) = (slot.offset / LEAF, slot.offset % LEAF);
-    rcu::read(|rcu| SWAP.get(slot.area)?.get(rcu)?.get(leaf)?.get(offset).map(body))
+    rcu::read(|rcu| {
+        SWAP.get(slot.area)?
+            .get(rcu)?
+            .get(leaf)?
+            .get(offset)
+            .map(body)
+    })
 }
 
 pub(crate) fn of_slot(slot: SwapSlot) -> (Owner, Class) {
@@ -150,7 +185,9 @@ pub(crate) fn of_slot(slot: SwapSlot) -> (Owner, Class) {
 }
 
 pub(crate) fn set_slot(slot: SwapSlot, owner: Owner, class: Class) {
-    with_slot(slot, |record| record.store(u32::from(class.0) << 16 | u32::from(owner.0), Relaxed));
+    with_slot(slot, |record| {
+        record.store(u32::from(class.0) << 16 | u32::from(owner.0), Relaxed)
+    });
 }
 
 /// Changes every record for which `new` has a replacement. This sleeps.
@@ -160,15 +197,18 @@ fn rewrite(new: impl Fn(Owner) -> Option<Owner>) {
         for record in leaf {
             let _ = record.fetch_update(Relaxed, Relaxed, |old| Some(new(Owner(old))?.0));
         }
-        yield_cpu();
+        cond_resched();
     }
-    for area in SWAP.iter().filter_map(|area| rcu::read(|rcu| area.get(rcu).cloned())) {
+    for area in SWAP
+        .iter()
+        .filter_map(|area| rcu::read(|rcu| area.get(rcu).cloned()))
+    {
         for part in area.iter() {
             for record in part.iter() {
                 let change = |old: u32| Some(old & !0xffff | u32::from(new(Owner(old as u16))?.0));
                 let _ = record.fetch_update(Relaxed, Relaxed, change);
             }
-            yield_cpu();
+            cond_resched();
         }
     }
 }
@@ -179,6 +219,6 @@ pub(crate) fn forget_all() {
 }
 
 /// Hands one group's pages to another.
-pub(crate) fn bequeath(from: usize, to: usize) {
+pub(crate) fn reparent(from: GroupId, to: GroupId) {
     rewrite(|owner| (owner.id() == from).then(|| Owner::new(to, owner.is_restricted())));
 }

@@ -7,10 +7,11 @@ use kernel::error::to_result;
 use kernel::ffi::{c_int, c_uint, c_void};
 use kernel::prelude::*;
 use pagewright_core::text::Line;
-use pagewright_core::OutOfMemory;
+use pagewright_core::{GroupId, OutOfMemory};
 
 use crate::c;
 use crate::cgroup::Path;
+use crate::ffi::errno;
 use crate::rcu::{self, Prepared, Rcu};
 
 /// An errno, with a sentence that names the cause.
@@ -22,7 +23,10 @@ pub struct Refusal {
 impl Refusal {
     /// Use [`refuse!`](crate::refuse).
     pub fn new(error: Error, cause: fmt::Arguments<'_>) -> Refusal {
-        Refusal { error, cause: KBox::new(Line::new(cause), GFP_KERNEL).ok() }
+        Refusal {
+            error,
+            cause: KBox::new(Line::new(cause), GFP_KERNEL).ok(),
+        }
     }
 
     /// The errno.
@@ -76,14 +80,18 @@ impl From<Refusal> for Error {
 static LAST_ERROR: Rcu<Line> = Rcu::new();
 
 /// Prints the last error, if there has been one.
-pub fn show_last_error(_: usize, out: &mut dyn fmt::Write) -> Result {
-    Ok(rcu::read(|rcu| LAST_ERROR.get(rcu).map_or(Ok(()), |line| writeln!(out, "{line}")))?)
+pub fn show_last_error(_: GroupId, out: &mut dyn fmt::Write) -> Result {
+    Ok(rcu::read(|rcu| {
+        LAST_ERROR
+            .get(rcu)
+            .map_or(Ok(()), |line| writeln!(out, "{line}"))
+    })?)
 }
 
 /// One write to a file.
 pub struct Write<'a> {
     /// The id of the file's group: the root's, outside cgroupfs.
-    pub group: usize,
+    pub group: GroupId,
     /// Whether the file was opened with `CAP_SYS_ADMIN` in the initial user namespace.
     pub privileged: bool,
     /// What was written.
@@ -92,13 +100,17 @@ pub struct Write<'a> {
 
 impl<'a> Write<'a> {
     /// What the boot line or a test asks for.
-    pub fn by_kernel(group: usize, text: &'a [u8]) -> Write<'a> {
-        Write { group, privileged: true, text }
+    pub fn by_kernel(group: GroupId, text: &'a [u8]) -> Write<'a> {
+        Write {
+            group,
+            privileged: true,
+            text,
+        }
     }
 }
 
 /// Prints a file for the group with this id. Printing does not sleep.
-pub type Show = fn(usize, &mut dyn fmt::Write) -> Result;
+pub type Show = fn(GroupId, &mut dyn fmt::Write) -> Result;
 /// Takes a write.
 pub type Store = fn(&Write<'_>) -> Result<(), Refusal>;
 
@@ -132,24 +144,39 @@ pub struct File {
 impl File {
     /// A file that can be neither read nor written yet.
     pub const fn new(place: Place, name: &'static core::ffi::CStr) -> File {
-        File { place, name, show: None, store: None, snapshot: None }
+        File {
+            place,
+            name,
+            show: None,
+            store: None,
+            snapshot: None,
+        }
     }
 
     /// Makes it readable.
     pub const fn show(self, show: Show) -> File {
-        File { show: Some(show), ..self }
+        File {
+            show: Some(show),
+            ..self
+        }
     }
 
     /// Makes it writable.
     pub const fn store(self, store: Store) -> File {
-        File { store: Some(store), ..self }
+        File {
+            store: Some(store),
+            ..self
+        }
     }
 
     /// Joins the writes through one descriptor into one text, since shells write a line at a time.
     /// If a later part is refused, what `snapshot` printed before the first is stored again.
     /// This is for sysfs and debugfs.
     pub const fn in_parts(self, snapshot: Show) -> File {
-        File { snapshot: Some(snapshot), ..self }
+        File {
+            snapshot: Some(snapshot),
+            ..self
+        }
     }
 
     /// Adds `files` for good. Call it from an initcall.
@@ -158,9 +185,10 @@ impl File {
             let (add, flags): (unsafe extern "C" fn(_, _, _) -> c_int, c_uint) = match file.place {
                 Place::Groups => (c::pagewright_add_cgroup_file, 0),
                 Place::GroupsSlow => (c::pagewright_add_cgroup_file, c::PAGEWRIGHT_FILE_SLOW),
-                Place::ChildGroups => {
-                    (c::pagewright_add_cgroup_file, c::PAGEWRIGHT_FILE_NOT_ON_ROOT)
-                }
+                Place::ChildGroups => (
+                    c::pagewright_add_cgroup_file,
+                    c::PAGEWRIGHT_FILE_NOT_ON_ROOT,
+                ),
                 Place::GroupEvents => (c::pagewright_add_cgroup_file, c::PAGEWRIGHT_FILE_EVENTS),
                 Place::Sysfs => (c::pagewright_add_sysfs_file, 0),
                 Place::Debugfs => (c::pagewright_add_debugfs_file, 0),
@@ -170,16 +198,21 @@ impl File {
                 | file.store.map_or(0, |_| c::PAGEWRIGHT_FILE_WRITE);
             // SAFETY: the name and the file are static, as the hooks below require.
             to_result(unsafe {
-                add(file.name.as_ptr().cast(), flags, core::ptr::from_ref(file).cast())
+                add(
+                    file.name.as_ptr().cast(),
+                    flags,
+                    core::ptr::from_ref(file).cast(),
+                )
             })
         })
     }
 
     fn apply(&self, write: &Write<'_>) -> Result<(), Refusal> {
-        self.store.ok_or_else(|| refuse!(EACCES, "the file is read-only"))?(write)
+        self.store
+            .ok_or_else(|| refuse!(EACCES, "the file is read-only"))?(write)
     }
 
-    fn record(&self, group: usize, refusal: Refusal) -> Error {
+    fn record(&self, group: GroupId, refusal: Refusal) -> Error {
         let name = self.name.to_bytes().escape_ascii();
         match self.place {
             Place::Sysfs | Place::Debugfs => refusal.record(format_args!("{name}")),
@@ -193,7 +226,9 @@ struct Buffer(KVVec<u8>);
 
 impl fmt::Write for Buffer {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        self.0.extend_from_slice(text.as_bytes(), GFP_KERNEL).map_err(|_| fmt::Error)
+        self.0
+            .extend_from_slice(text.as_bytes(), GFP_KERNEL)
+            .map_err(|_| fmt::Error)
     }
 }
 
@@ -213,10 +248,17 @@ impl Draft {
             snapshot(part.group, &mut self.snapshot)?;
         }
         self.text.extend_from_slice(part.text, GFP_KERNEL)?;
-        file.apply(&Write { text: &self.text, ..*part }).map_err(|refusal| {
+        file.apply(&Write {
+            text: &self.text,
+            ..*part
+        })
+        .map_err(|refusal| {
             if !first {
                 // This fails only if a group has meanwhile come to rely on the partial text.
-                let _ = file.apply(&Write { text: &self.snapshot.0, ..*part });
+                let _ = file.apply(&Write {
+                    text: &self.snapshot.0,
+                    ..*part
+                });
             }
             *self.refused.insert(file.record(part.group, refusal))
         })
@@ -233,10 +275,6 @@ impl fmt::Write for Seq {
     }
 }
 
-pub(crate) fn errno(result: Result) -> c_int {
-    result.map_or_else(Error::to_errno, |()| 0)
-}
-
 /// # Safety
 ///
 /// `file` was registered, and `seq` is being shown.
@@ -248,7 +286,10 @@ unsafe extern "C" fn pagewright_hook_file_show(
 ) -> c_int {
     // SAFETY: by this function's requirements.
     let file = unsafe { &*file.cast::<File>() };
-    errno(file.show.map_or(Err(EACCES), |show| show(group as usize, &mut Seq(seq))))
+    errno(
+        file.show
+            .map_or(Err(EACCES), |show| show(GroupId(group), &mut Seq(seq))),
+    )
 }
 
 /// # Safety
@@ -266,16 +307,34 @@ unsafe extern "C" fn pagewright_hook_file_store(
     draft: *mut *mut c_void,
 ) -> c_int {
     // SAFETY: by this function's requirements.
-    let (file, text, place) =
-        unsafe { (&*file.cast::<File>(), core::slice::from_raw_parts(text, len), draft.as_mut()) };
-    let write = Write { group: group as usize, privileged, text };
+    let (file, text, place) = unsafe {
+        (
+            &*file.cast::<File>(),
+            core::slice::from_raw_parts(text, len),
+            draft.as_mut(),
+        )
+    };
+    let write = Write {
+        group: GroupId(group),
+        privileged,
+        text,
+    };
     let Some((snapshot, place)) = file.snapshot.zip(place) else {
-        return errno(file.apply(&write).map_err(|refusal| file.record(write.group, refusal)));
+        return errno(
+            file.apply(&write)
+                .map_err(|refusal| file.record(write.group, refusal)),
+        );
     };
     let first = offset == 0 || place.is_null();
     if place.is_null() {
-        let blank = Draft { text: KVVec::new(), snapshot: Buffer(KVVec::new()), refused: None };
-        let Ok(blank) = KBox::new(blank, GFP_KERNEL) else { return ENOMEM.to_errno() };
+        let blank = Draft {
+            text: KVVec::new(),
+            snapshot: Buffer(KVVec::new()),
+            refused: None,
+        };
+        let Ok(blank) = KBox::new(blank, GFP_KERNEL) else {
+            return ENOMEM.to_errno();
+        };
         *place = KBox::into_raw(blank).cast();
     }
     // SAFETY: the place holds a boxed draft, and is the caller's alone.

@@ -3,12 +3,11 @@
 
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
-use core::ops::Range;
 
-use pagewright_core::Pfn;
+use pagewright_core::{Order, Pfn, PfnRange};
 
 use crate::c;
-use crate::request::Gfp;
+use crate::gfp::Gfp;
 
 /// A folio that was on an LRU list. What it says of itself is as of then.
 ///
@@ -21,26 +20,26 @@ impl Folio {
     /// The folio that has this frame in it.
     pub fn at(pfn: Pfn) -> Option<Folio> {
         let mut facts = MaybeUninit::uninit();
-        // SAFETY: the shim accepts any frame, and fills in `facts` if it returns true.
+        // SAFETY: the helper accepts any frame, and fills in `facts` if it returns true.
         // INVARIANT: it has then taken a reference.
         unsafe {
-            c::pagewright_folio_get(pfn, facts.as_mut_ptr()).then(|| Folio(facts.assume_init()))
+            c::pagewright_folio_get(pfn.0, facts.as_mut_ptr()).then(|| Folio(facts.assume_init()))
         }
     }
 
-    #[cfg(CONFIG_PAGEWRIGHT_WBUDDY)]
-    pub(crate) fn raw(&self) -> *mut c::folio {
+    /// The pointer, for a helper.
+    pub fn as_raw(&self) -> *mut c::folio {
         self.0.folio
     }
 
     /// The order.
-    pub fn order(&self) -> usize {
-        self.0.order as usize
+    pub fn order(&self) -> Order {
+        Order(self.0.order)
     }
 
     /// The frames.
-    pub fn frames(&self) -> Range<Pfn> {
-        self.0.pfn..self.0.pfn + (1 << self.0.order)
+    pub fn frames(&self) -> PfnRange {
+        Pfn(self.0.pfn).block(self.order())
     }
 
     /// Whether it is anonymous memory, which no file system has a say in.
@@ -76,13 +75,24 @@ impl Drop for Folio {
     }
 }
 
-/// How long a migration may wait.
+/// Who is migrating, which decides how long that may wait.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Patience {
-    /// Hardly: the caller is an allocation. Folios stay on their node.
+pub enum Caller {
+    /// An allocation, or the like of one. It hardly waits, and folios stay on their node.
     Allocation,
-    /// For locks and for writeback: the caller holds no lock that they could need.
+    /// A task that holds no lock. It waits for locks and for writeback.
     SystemCall,
+}
+
+/// Where a batch is to go. The allocations of its targets see this in their scope.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum MoveGoal {
+    /// Each folio to where it belongs.
+    Place,
+    /// The same, for a mapping that has been switched between open and restricted.
+    Recolor,
+    /// Out of the frames of the owner with this record, which is not 0.
+    Evict(u16),
 }
 
 /// Folios that have been taken off their LRU lists.
@@ -91,7 +101,7 @@ pub enum Patience {
 ///
 /// The pointer is to a list head that is valid for `'a`, whose folios are isolated as by
 /// `isolate_folio_to_list()`.
-pub struct Batch<'a>(pub(crate) *mut c::list_head, PhantomData<&'a ()>);
+pub struct Batch<'a>(*mut c::list_head, PhantomData<&'a ()>);
 
 impl Batch<'_> {
     /// Runs `body` with an empty batch, and puts back what is left in it.
@@ -100,11 +110,19 @@ impl Batch<'_> {
         let list = head.as_mut_ptr();
         // SAFETY: `head` stays in place until the list is empty again.
         unsafe {
-            list.write(c::list_head { next: list, prev: list });
+            list.write(c::list_head {
+                next: list,
+                prev: list,
+            });
             let result = body(&mut Batch(list, PhantomData));
             c::pagewright_putback(list);
             result
         }
+    }
+
+    /// The list, for a helper that keeps the invariant.
+    pub fn as_raw(&mut self) -> *mut c::list_head {
+        self.0
     }
 
     /// Adds a folio, unless someone else has isolated it.
@@ -113,11 +131,16 @@ impl Batch<'_> {
         unsafe { c::pagewright_folio_isolate(folio.0.folio, self.0) }
     }
 
-    /// Empties the batch by migrating what can be, and returns the number of pages moved. The
-    /// allocations of the targets see `avoid` and `spread` in their scope.
-    pub fn migrate(&mut self, patience: Patience, avoid: u16, spread: bool) -> usize {
+    /// Empties the batch by migrating what can be, and returns the number of pages moved.
+    pub fn migrate(&mut self, caller: Caller, goal: MoveGoal) -> usize {
+        let avoid = if let MoveGoal::Evict(owner) = goal {
+            owner
+        } else {
+            0
+        };
+        let spread = goal == MoveGoal::Recolor;
         // SAFETY: by the invariant.
-        unsafe { c::pagewright_migrate(self.0, patience == Patience::Allocation, avoid, spread) }
+        unsafe { c::pagewright_migrate(self.0, caller == Caller::Allocation, avoid, spread) }
     }
 
     /// Empties the batch by reclaiming what `gfp` allows, and returns the number of pages freed.
@@ -129,19 +152,19 @@ impl Batch<'_> {
 
 /// Puts the folios that wait in per-CPU batches on their LRU lists, where [`Folio::at`] sees them.
 /// An allocation cannot wait for other CPUs to do so.
-pub fn drain_lru_batches(patience: Patience) {
-    // SAFETY: the shim has no requirements.
-    unsafe { c::pagewright_drain_lru(patience == Patience::SystemCall) }
+pub fn drain_lru_batches(caller: Caller) {
+    // SAFETY: the helper has no requirements.
+    unsafe { c::pagewright_drain_lru(caller == Caller::SystemCall) }
 }
 
 /// Wakes the flusher threads.
 pub fn start_writeback() {
-    // SAFETY: the shim has no requirements.
+    // SAFETY: the helper has no requirements.
     unsafe { c::pagewright_start_writeback() }
 }
 
 /// Whether a swap slot is free.
 pub fn swap_has_room() -> bool {
-    // SAFETY: the shim has no requirements.
+    // SAFETY: the helper has no requirements.
     unsafe { c::pagewright_swap_has_room() }
 }

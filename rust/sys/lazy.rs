@@ -37,7 +37,9 @@ impl<T> Once<T> {
     fn offer(&self, value: &'static T) -> &'static T {
         let (none, new) = (ptr::null_mut(), ptr::from_ref(value).cast_mut());
         // INVARIANT: the reference is static.
-        let _ = self.0.compare_exchange(none, new, Ordering::Release, Ordering::Relaxed);
+        let _ = self
+            .0
+            .compare_exchange(none, new, Ordering::Release, Ordering::Relaxed);
         self.get().unwrap_or(value)
     }
 

@@ -1,19 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Safe wrappers over the parts of Linux that Pagewright uses. All of its `unsafe` is here.
+//! Safe wrappers over the parts of Linux that the engine and several policies use. A policy's own
+//! `unsafe` is in its `sys` module, and all the rest is here.
 //!
-//! Calls go down through `rust/shim`, and come up through [`hooks`], [`color`] and [`files`].
+//! Calls go down through `rust/helpers`, and come up through [`hooks`] and [`files`].
 
 pub mod cgroup;
-#[cfg(CONFIG_PAGEWRIGHT_CMA_GLOBAL)]
-pub mod cma_areas;
-#[cfg(CONFIG_PAGEWRIGHT_CMA_GLOBAL)]
-pub mod cma_heap;
-#[cfg(CONFIG_PAGEWRIGHT_COLORMAP)]
-pub mod color;
-#[cfg(CONFIG_PAGEWRIGHT_FALLBACK)]
-pub mod fallback;
+pub mod ffi;
 pub mod files;
 pub mod folio;
+pub mod gfp;
 pub mod hooks;
 #[cfg(CONFIG_PAGEWRIGHT_KUNIT_TEST)]
 pub mod kunit;
@@ -23,31 +18,19 @@ pub mod mm;
 pub mod rcu;
 pub mod request;
 pub mod scope;
-#[cfg(CONFIG_PAGEWRIGHT_WBUDDY)]
-pub mod wbuddy;
 pub mod zone;
 
-/// What bindgen makes of `rust/shim/shim.h`. It is public only for this crate's macros.
+/// What bindgen makes of `rust/helpers/helpers.h`. It is public for this crate's macros, and for
+/// the policies' `sys` modules.
 #[doc(hidden)]
-#[allow(improper_ctypes, missing_docs, non_camel_case_types, non_upper_case_globals, clippy::all)]
+#[allow(
+    improper_ctypes,
+    missing_docs,
+    non_camel_case_types,
+    non_upper_case_globals,
+    clippy::all
+)]
 pub mod c {
     pub use kernel::bindings::*;
     include!(env!("PAGEWRIGHT_BINDINGS"));
-}
-
-use kernel::ffi::c_void;
-
-/// A closure as the `void *` that a shim hands back to a callback.
-fn erase<F>(closure: &mut F) -> *mut c_void {
-    core::ptr::from_mut(closure).cast()
-}
-
-/// Undoes [`erase`].
-///
-/// # Safety
-///
-/// `closure` came from `erase::<F>`, whose borrow lasts for `'a`, and is not otherwise in use.
-unsafe fn unerase<'a, F>(closure: *mut c_void) -> &'a mut F {
-    // SAFETY: by this function's requirements.
-    unsafe { &mut *closure.cast() }
 }

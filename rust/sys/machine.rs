@@ -4,15 +4,16 @@
 use core::marker::PhantomData;
 
 use kernel::prelude::*;
-use pagewright_core::Geometry;
+use pagewright_core::{Geometry, Order};
 
 use crate::c;
 
 /// This kernel's page size and largest order.
-pub const GEOMETRY: Geometry =
-    Geometry { page_shift: kernel::page::PAGE_SHIFT, max_order: c::PAGEWRIGHT_MAX_ORDER as usize };
-// Shifts by an order are taken modulo 16, so that they cannot panic.
-const _: () = assert!(GEOMETRY.max_order < 16);
+pub const GEOMETRY: Geometry = Geometry {
+    page_shift: kernel::page::PAGE_SHIFT,
+    max_order: Order(c::PAGEWRIGHT_MAX_ORDER),
+};
+const _: () = assert!((c::PAGEWRIGHT_MAX_ORDER as usize) < Order::COUNT);
 
 /// Proof that `cpus_read_lock()` is held for `'a`.
 #[derive(Clone, Copy)]
@@ -37,46 +38,52 @@ impl CpusLocked<'_> {
         }
     }
 
-    /// Patches the hooks in or out.
+    /// Patches the hooks of allocation, migration and swap in or out.
     pub fn set_hooks_active(self, active: bool) {
-        // SAFETY: the lock that the shim needs is held.
+        // SAFETY: the lock that the helper needs is held.
         unsafe { c::pagewright_set_active(active) }
+    }
+
+    /// Patches [`crate::hooks::Hooks::block_added`] and its twin in or out.
+    pub fn set_free_list_hooks_active(self, active: bool) {
+        // SAFETY: the lock that the helper needs is held.
+        unsafe { c::pagewright_set_mirrored(active) }
     }
 
     /// Patches [`crate::hooks::Hooks::is_narrow`] in or out.
     pub fn set_narrow_hook_active(self, active: bool) {
-        // SAFETY: the lock that the shim needs is held.
+        // SAFETY: the lock that the helper needs is held.
         unsafe { c::pagewright_set_narrow(active) }
     }
 }
 
 /// Lets other tasks run. Like all that sleeps here, it must not be called in atomic context.
-pub fn yield_cpu() {
-    // SAFETY: the shim has no requirements.
-    unsafe { c::pagewright_yield() }
+pub fn cond_resched() {
+    // SAFETY: the helper has no requirements.
+    unsafe { c::pagewright_cond_resched() }
 }
 
 /// Sleeps, but not past a fatal signal.
-pub fn nap(milliseconds: u32) {
-    // SAFETY: the shim has no requirements.
-    unsafe { c::pagewright_nap(milliseconds) }
+pub fn sleep_killable(milliseconds: u32) {
+    // SAFETY: the helper has no requirements.
+    unsafe { c::pagewright_sleep_killable(milliseconds) }
 }
 
 /// Milliseconds since boot, in steps of a tick.
 pub fn now_ms() -> u64 {
-    // SAFETY: the shim has no requirements.
+    // SAFETY: the helper has no requirements.
     unsafe { c::pagewright_now_ms() }
 }
 
 /// Whether the current task has been killed, or is exiting.
 pub fn task_is_dying() -> bool {
-    // SAFETY: the shim has no requirements.
+    // SAFETY: the helper has no requirements.
     unsafe { c::pagewright_task_is_dying() }
 }
 
 /// Whether the current task would rather fail than have another killed, as swapoff would.
 pub fn task_can_back_out() -> bool {
-    // SAFETY: the shim has no requirements.
+    // SAFETY: the helper has no requirements.
     unsafe { c::pagewright_task_can_back_out() }
 }
 
@@ -90,10 +97,4 @@ pub fn with_boot_parameter<R>(name: &CStr, use_value: impl FnOnce(&[u8]) -> R) -
         c::kfree(value.cast());
         result
     }
-}
-
-/// The span of addresses after which the last-level cache's sets repeat, or 0 if it is unknown.
-pub fn cache_way_bytes() -> usize {
-    // SAFETY: the shim has no requirements.
-    unsafe { c::pagewright_cache_way_bytes() }
 }

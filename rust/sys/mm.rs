@@ -7,12 +7,26 @@ use core::ops::Range;
 use kernel::error::to_result;
 use kernel::ffi::c_void;
 use kernel::prelude::*;
+use pagewright_core::{GroupId, Order, Pfn, PfnRange};
 
+use crate::c;
+use crate::ffi::{erase, unerase};
 use crate::folio::Batch;
-use crate::{c, erase, unerase};
 
 /// Pages of one folio that are mapped one after another.
 pub type Mapped = c::pagewright_mapped;
+
+impl Mapped {
+    /// Their frames.
+    pub fn frames(&self) -> PfnRange {
+        Pfn(self.pfn).run_of(self.count)
+    }
+
+    /// The order of their folio.
+    pub fn folio_order(&self) -> Order {
+        Order(self.order)
+    }
+}
 
 /// An address space.
 ///
@@ -32,9 +46,9 @@ impl Mm<'_> {
     }
 
     /// The id of the group of the task that answers for it, unless that task is gone.
-    pub fn group(self) -> Option<usize> {
+    pub fn group(self) -> Option<GroupId> {
         // SAFETY: by the invariant.
-        Some(unsafe { c::pagewright_mm_group(self.0) } as usize).filter(|&id| id != 0)
+        GroupId::unless_zero(unsafe { c::pagewright_mm_group(self.0) })
     }
 }
 
@@ -47,20 +61,22 @@ impl Mm<'_> {
 pub struct LiveMm<'a>(Mm<'a>);
 
 impl LiveMm<'_> {
+    /// Wraps a pointer that C has passed.
+    ///
     /// # Safety
     ///
     /// As the invariant says.
-    pub(crate) unsafe fn new(mm: *mut c::mm_struct) -> Self {
+    pub unsafe fn new(mm: *mut c::mm_struct) -> Self {
         LiveMm(Mm(mm, PhantomData))
     }
 
-    #[cfg(CONFIG_PAGEWRIGHT_WBUDDY)]
-    pub(crate) fn raw(self) -> *mut c::mm_struct {
+    /// The pointer, for a helper.
+    pub fn as_raw(self) -> *mut c::mm_struct {
         self.0 .0
     }
 
     /// See [`Mm::group`].
-    pub fn group(self) -> Option<usize> {
+    pub fn group(self) -> Option<GroupId> {
         self.0.group()
     }
 
@@ -83,9 +99,16 @@ impl LiveMm<'_> {
             unsafe { unerase::<F>(closure)(&*pages) }
         }
         let (Range { start, end }, closure) = (addresses, erase(&mut visit));
-        // SAFETY: by the invariants of both types. The shim keeps nothing after the call.
+        // SAFETY: by the invariants of both types. The helper keeps nothing after the call.
         to_result(unsafe {
-            c::pagewright_walk_mm(self.0 .0, start, end, Some(show::<F>), closure, batch.0)
+            c::pagewright_walk_mm(
+                self.0 .0,
+                start,
+                end,
+                Some(show::<F>),
+                closure,
+                batch.as_raw(),
+            )
         })
     }
 }

@@ -46,7 +46,13 @@ pub struct Prepared<T>(KBox<Node<T>>);
 impl<T> Prepared<T> {
     /// Moves `value` to the heap.
     pub fn new(value: T) -> Result<Prepared<T>> {
-        Ok(Prepared(KBox::new(Node { head: Default::default(), value }, GFP_KERNEL)?))
+        Ok(Prepared(KBox::new(
+            Node {
+                head: Default::default(),
+                value,
+            },
+            GFP_KERNEL,
+        )?))
     }
 }
 

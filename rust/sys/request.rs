@@ -6,51 +6,16 @@ use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 
 use kernel::ffi::{c_uint, c_void};
-use pagewright_core::pick::Choice;
+use pagewright_core::pick::{Choice, ZoneRequest};
 use pagewright_core::text::Line;
-use pagewright_core::{Kind, Pfn, Run};
+use pagewright_core::{GroupId, Order, Pfn, Run};
 
+use crate::c;
+use crate::ffi::{erase, unerase};
+use crate::gfp::Gfp;
 use crate::mm::Mm;
 use crate::scope::Scope;
-use crate::zone::{kind_of, Zone, ZoneLock};
-use crate::{c, erase, unerase};
-
-/// Allocation flags.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Gfp(pub(crate) c::gfp_t);
-
-impl Gfp {
-    /// An ordinary kernel allocation.
-    pub const KERNEL: Gfp = Gfp(c::PAGEWRIGHT_GFP_KERNEL);
-    /// An ordinary user page.
-    pub const USER: Gfp = Gfp(c::PAGEWRIGHT_GFP_USER);
-    /// A large user folio, if one is at hand.
-    pub const HUGE: Gfp = Gfp(c::PAGEWRIGHT_GFP_HUGE);
-    /// The page can be migrated.
-    pub const MOVABLE: Gfp = Gfp(c::PAGEWRIGHT_GFP_MOVABLE);
-    /// The caller may sleep and reclaim.
-    pub const BLOCK: Gfp = Gfp(c::PAGEWRIGHT_GFP_BLOCK);
-    /// Reclaim may start I/O.
-    pub const IO: Gfp = Gfp(c::PAGEWRIGHT_GFP_IO);
-    /// Reclaim may call into file systems.
-    pub const FS: Gfp = Gfp(c::PAGEWRIGHT_GFP_FS);
-    /// The caller prefers failure to a long wait.
-    pub const NORETRY: Gfp = Gfp(c::PAGEWRIGHT_GFP_NORETRY);
-    /// The caller prefers failure to the OOM killer.
-    pub const MAYFAIL: Gfp = Gfp(c::PAGEWRIGHT_GFP_MAYFAIL);
-    /// The caller cannot handle failure.
-    pub const NOFAIL: Gfp = Gfp(c::PAGEWRIGHT_GFP_NOFAIL);
-    /// The caller expects failure.
-    pub const NOWARN: Gfp = Gfp(c::PAGEWRIGHT_GFP_NOWARN);
-    /// Only the given node will do.
-    pub const THISNODE: Gfp = Gfp(c::PAGEWRIGHT_GFP_THISNODE);
-
-    /// Whether all of `flags` are set.
-    #[inline]
-    pub fn has(self, flags: Gfp) -> bool {
-        self.0 & flags.0 == flags.0
-    }
-}
+use crate::zone::{list_type, Zone, ZoneLock};
 
 /// Newly allocated pages, which are freed unless they are handed on.
 ///
@@ -72,16 +37,16 @@ impl Pages {
     }
 
     /// Calls the page allocator.
-    pub fn allocate(gfp: Gfp, order: usize) -> Option<Pages> {
+    pub fn allocate(gfp: Gfp, order: Order) -> Option<Pages> {
         // SAFETY: the allocator checks the order, and gives its result to the caller.
-        unsafe { Pages::new(c::pagewright_alloc(gfp.0, order as c_uint), order as c_uint) }
+        unsafe { Pages::new(c::pagewright_alloc(gfp.0, order.0), order.0) }
     }
 
     /// The first frame.
     #[inline]
     pub fn pfn(&self) -> Pfn {
         // SAFETY: the page is valid, by the invariant.
-        unsafe { c::pagewright_page_pfn(self.page.as_ptr()) }
+        Pfn(unsafe { c::pagewright_page_pfn(self.page.as_ptr()) })
     }
 
     #[inline]
@@ -97,75 +62,80 @@ impl Drop for Pages {
     }
 }
 
-/// What a picker may take from the zone that is locked.
-#[derive(Clone, Copy)]
-pub struct Offer {
-    /// The request's order.
-    pub order: usize,
-    /// The order of a pageblock.
-    pub pageblock_order: usize,
-    /// The request's migratetype.
-    pub kind: Kind,
-    /// Whether Linux would mix a pageblock now, rather than try the next zone first.
-    pub may_fragment: bool,
-    /// The pages that the zone manages.
-    pub managed: usize,
-    /// Its free pages.
-    pub free: usize,
-    /// Those of them in CMA areas, or 0 if the request may not use these.
-    pub free_cma: usize,
-}
+/// Chooses frames under a zone's lock. The helpers check the choice.
+pub trait Picker: FnMut(&ZoneLock<'_>, &ZoneRequest) -> Option<Choice> {}
 
-/// Chooses frames under a zone's lock. The shims check the choice.
-pub trait Picker: FnMut(&ZoneLock<'_>, &Offer) -> Option<Choice> {}
-
-impl<F: FnMut(&ZoneLock<'_>, &Offer) -> Option<Choice>> Picker for F {}
+impl<F: FnMut(&ZoneLock<'_>, &ZoneRequest) -> Option<Choice>> Picker for F {}
 
 /// A [`Picker`] that may take a whole [`Run`] around the frame that it chooses.
-pub trait RunPicker: FnMut(&ZoneLock<'_>, &Offer) -> Option<(Choice, Run)> {}
+pub trait RunPicker: FnMut(&ZoneLock<'_>, &ZoneRequest) -> Option<(Choice, Run)> {}
 
-impl<F: FnMut(&ZoneLock<'_>, &Offer) -> Option<(Choice, Run)>> RunPicker for F {}
+impl<F: FnMut(&ZoneLock<'_>, &ZoneRequest) -> Option<(Choice, Run)>> RunPicker for F {}
 
 #[inline(always)]
 pub(crate) fn without_runs(mut picker: impl Picker) -> impl RunPicker {
-    move |zone: &ZoneLock<'_>, offer: &Offer| Some((picker(zone, offer)?, Run::default()))
+    move |zone: &ZoneLock<'_>, request: &ZoneRequest| Some((picker(zone, request)?, Run::default()))
 }
+
+/// The key of a picker whose pages do not come in runs.
+pub(crate) const NO_KEY: u64 = 0;
 
 /// A picker for C, which must not use it once the borrow has ended.
 #[inline(always)]
 pub(crate) fn lend<P: RunPicker>(picker: &mut P, key: u64) -> c::pagewright_picker {
     /// # Safety
     ///
-    /// `closure` is the lent picker, the other pointers are valid, and the offered zone is locked.
+    /// `closure` is the lent picker, the other pointers are valid, and the request's zone is locked.
     unsafe extern "C" fn pick<P: RunPicker>(
         closure: *mut c_void,
-        offer: *const c::pagewright_offer,
+        request: *const c::pagewright_zone_request,
         choice: *mut c::pagewright_choice,
     ) -> bool {
         // SAFETY: by this function's requirements. C holds no proof of the lock.
-        let (picker, offer, lock) =
-            unsafe { (unerase::<P>(closure), &*offer, ZoneLock::new((*offer).zone as usize)) };
-        let Some(kind) = kind_of(offer.migratetype) else { return false };
-        let offer = Offer {
-            order: offer.order as usize,
-            pageblock_order: offer.block_order as usize,
-            kind,
-            may_fragment: offer.may_fragment,
-            managed: offer.managed,
-            free: offer.free,
-            free_cma: offer.free_cma,
+        let (picker, request, lock) = unsafe {
+            (
+                unerase::<P>(closure),
+                &*request,
+                ZoneLock::new((*request).zone as usize),
+            )
         };
-        let Some((Choice { found, claim }, run)) = picker(&lock, &offer) else { return false };
-        let (block, frame, order) = (found.block, found.frame, found.order as c_uint);
-        let (run_order, run_steps) = (run.order() as c_uint, run.steps());
+        let Some(migratetype) = list_type(request.migratetype).usable() else {
+            return false;
+        };
+        let request = ZoneRequest {
+            order: Order(request.order),
+            migratetype,
+            may_claim: true,
+            may_steal: request.may_fragment,
+            pageblock_order: Order(request.block_order),
+            managed: request.managed,
+            free: request.free,
+            free_cma: request.free_cma,
+        };
+        let Some((Choice { found, claim }, run)) = picker(&lock, &request) else {
+            return false;
+        };
+        let (block, frame, order) = (found.block.0, found.frame.0, found.order.0);
+        let (run_order, run_steps) = (run.order().0, run.steps());
         // SAFETY: by this function's requirements. A run's steps visit each other frame of its
-        // block once, as the shim requires.
+        // block once, as the helper requires.
         unsafe {
-            choice.write(c::pagewright_choice { block, frame, order, claim, run_order, run_steps })
+            choice.write(c::pagewright_choice {
+                block,
+                frame,
+                order,
+                claim,
+                run_order,
+                run_steps,
+            })
         };
         true
     }
-    c::pagewright_picker { pick: Some(pick::<P>), closure: erase(picker), key }
+    c::pagewright_picker {
+        pick: Some(pick::<P>),
+        closure: erase(picker),
+        key,
+    }
 }
 
 /// How far a pick may run a zone down.
@@ -194,7 +164,7 @@ pub struct OomLock(PhantomData<*const ()>);
 impl OomLock {
     /// Takes the lock if it is free.
     pub fn try_take() -> Option<OomLock> {
-        // SAFETY: the shim has no requirements.
+        // SAFETY: the helper has no requirements.
         unsafe { c::pagewright_oom_trylock() }.then(|| OomLock(PhantomData))
     }
 }
@@ -211,20 +181,20 @@ impl Drop for OomLock {
 /// # Invariants
 ///
 /// The pointer is to the request that the current context is making, and is valid for `'a`.
-pub struct Request<'a>(*mut c::pagewright_request, PhantomData<&'a ()>);
+pub struct AllocRequest<'a>(*mut c::pagewright_request, PhantomData<&'a ()>);
 
-impl<'a> Request<'a> {
+impl<'a> AllocRequest<'a> {
     /// # Safety
     ///
     /// As the invariant says.
     #[inline]
     pub(crate) unsafe fn new(request: *mut c::pagewright_request) -> Self {
-        Request(request, PhantomData)
+        AllocRequest(request, PhantomData)
     }
 
     #[inline]
     fn facts(&self) -> &c::pagewright_request {
-        // SAFETY: by the invariant. Only the shims write to the request, and no borrow of it
+        // SAFETY: by the invariant. Only the helpers write to the request, and no borrow of it
         // lasts over a call of one.
         unsafe { &*self.0 }
     }
@@ -237,8 +207,8 @@ impl<'a> Request<'a> {
 
     /// The order.
     #[inline]
-    pub fn order(&self) -> usize {
-        self.facts().order as usize
+    pub fn order(&self) -> Order {
+        Order(self.facts().order)
     }
 
     /// Whether a task is asking, and not an interrupt.
@@ -255,8 +225,8 @@ impl<'a> Request<'a> {
 
     /// The id of the task's group.
     #[inline]
-    pub fn task_group(&self) -> usize {
-        self.facts().group as usize
+    pub fn task_group(&self) -> GroupId {
+        GroupId(self.facts().group)
     }
 
     /// Whether the task is a kernel thread, whose address space is at most borrowed.
@@ -277,7 +247,9 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn scope(&self) -> Option<Scope<'a>> {
         // SAFETY: a task stays in its scopes while it allocates.
-        self.in_task().then(|| unsafe { Scope::new(self.facts().scope) }).flatten()
+        self.in_task()
+            .then(|| unsafe { Scope::new(self.facts().scope) })
+            .flatten()
     }
 
     /// Whether a task that is neither a kernel thread nor reclaiming is in a fault of its own, in a
@@ -285,7 +257,9 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn is_own_open_fault(&self) -> bool {
         self.facts().task_flags & (c::PF_MEMALLOC | c::PF_KTHREAD) == 0
-            && self.scope().is_some_and(|scope| scope.is_open_fault_in(self.facts().mm))
+            && self
+                .scope()
+                .is_some_and(|scope| scope.is_open_fault_in(self.facts().mm))
     }
 
     /// A number that goes up by one with each call by the same task.
@@ -303,14 +277,14 @@ impl<'a> Request<'a> {
     /// Serves the request as Linux does on its own.
     #[inline]
     pub fn ask_linux(&self) -> Option<Pages> {
-        // SAFETY: the request is valid, and the shim gives its result to the caller.
+        // SAFETY: the request is valid, and the helper gives its result to the caller.
         unsafe { Pages::new(c::pagewright_request_linux(self.0), self.facts().order) }
     }
 
     /// Serves the request with what `picker` chooses, in the first zone where it finds something.
     #[inline(always)]
     pub fn pick(&self, watermark: Watermark, picker: impl Picker) -> Option<Pages> {
-        self.pick_keyed(watermark, 0, without_runs(picker))
+        self.pick_keyed(watermark, NO_KEY, without_runs(picker))
     }
 
     /// The same, except that what is left of a run goes to this CPU's next requests with the same
@@ -322,36 +296,44 @@ impl<'a> Request<'a> {
         key: u64,
         mut picker: impl RunPicker,
     ) -> Option<Pages> {
-        let key = if self.in_task() { key } else { 0 };
+        let key = if self.in_task() { key } else { NO_KEY };
         let (mut picker, reserve) = (lend(&mut picker, key), watermark == Watermark::Reserve);
-        // SAFETY: as in `ask_linux`. The shim uses the picker only during the call.
+        // SAFETY: as in `ask_linux`. The helper uses the picker only during the call.
         unsafe {
-            Pages::new(c::pagewright_request_pick(self.0, &mut picker, reserve), self.facts().order)
+            Pages::new(
+                c::pagewright_request_pick(self.0, &mut picker, reserve),
+                self.facts().order,
+            )
         }
     }
 
     /// The zones that can serve the request.
     pub fn zones(&self) -> impl Iterator<Item = Zone> + '_ {
-        // SAFETY: the request is valid. INVARIANT: the shim returns a zone or null.
+        // SAFETY: the request is valid. INVARIANT: the helper returns a zone or null.
         (0..)
             .map_while(|n| NonNull::new(unsafe { c::pagewright_request_zone(self.0, n) }).map(Zone))
     }
 
-    /// Kills the process that Linux would choose among those in eligible groups. `eligible` gets a
-    /// group's id, and must not sleep.
-    pub fn kill<F: FnMut(usize) -> bool>(&self, _: &OomLock, mut eligible: F, why: &Line) -> Kill {
+    /// Kills the process that Linux would choose among those in eligible groups. `eligible` must not
+    /// sleep.
+    pub fn kill<F: FnMut(GroupId) -> bool>(
+        &self,
+        _: &OomLock,
+        mut eligible: F,
+        why: &Line,
+    ) -> Kill {
         /// # Safety
         ///
         /// `closure` is the erased `eligible`.
-        unsafe extern "C" fn ask<F: FnMut(usize) -> bool>(
+        unsafe extern "C" fn ask<F: FnMut(GroupId) -> bool>(
             closure: *mut c_void,
             id: c_uint,
         ) -> bool {
             // SAFETY: by this function's requirements.
-            unsafe { unerase::<F>(closure)(id as usize) }
+            unsafe { unerase::<F>(closure)(GroupId(id)) }
         }
         let (closure, why) = (erase(&mut eligible), why.as_c_str().as_ptr().cast());
-        // SAFETY: the lock is held, and the shim uses its arguments only during the call.
+        // SAFETY: the lock is held, and the helper uses its arguments only during the call.
         match unsafe { c::pagewright_oom_kill(self.0, Some(ask::<F>), closure, why) } {
             c::PAGEWRIGHT_OOM_KILLED => Kill::Killed,
             c::PAGEWRIGHT_OOM_DYING => Kill::Dying,

@@ -5,9 +5,10 @@ use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
-use pagewright_core::Pfn;
+use pagewright_core::{GroupId, Pfn};
 
 use crate::c;
+use crate::folio::MoveGoal;
 use crate::mm::Mm;
 
 /// A place in a swap area.
@@ -56,18 +57,13 @@ pub enum Purpose<'a> {
     /// Work on another address space.
     Process(Mm<'a>),
     /// Work for the group with this id: see [`on_behalf_of`].
-    Group(usize),
+    Group(GroupId),
     /// A page-cache folio, whatever its gfp flags.
     PageCache,
     /// The target of a migration.
     Move(Move),
-    /// Our own migration, with the arguments of [`crate::folio::Batch::migrate`].
-    Batch {
-        /// Passed through.
-        avoid: u16,
-        /// Passed through.
-        spread: bool,
-    },
+    /// Our own migration of a batch.
+    Batch(MoveGoal),
     /// A page that placement does not cover.
     Exempt,
 }
@@ -129,26 +125,31 @@ impl<'a> Scope<'a> {
             let slot = || {
                 let mut area = 0;
                 let offset = c::pagewright_swap_slot((*scope).entry, &mut area);
-                SwapSlot { area: area as usize, offset }
+                SwapSlot {
+                    area: area as usize,
+                    offset,
+                }
             };
             match (*scope).kind.into() {
                 c::PAGEWRIGHT_SCOPE_VMA => Purpose::Fault(page()),
                 c::PAGEWRIGHT_SCOPE_SWAP_PTE => Purpose::SwapIn(page(), slot()),
                 c::PAGEWRIGHT_SCOPE_SWAP_SLOT => Purpose::SwapSlot(slot()),
                 c::PAGEWRIGHT_SCOPE_MM => Purpose::Process(Mm::new((*scope).mm)),
-                c::PAGEWRIGHT_SCOPE_GROUP => Purpose::Group((*scope).id.into()),
+                c::PAGEWRIGHT_SCOPE_GROUP => Purpose::Group(GroupId((*scope).id.into())),
                 c::PAGEWRIGHT_SCOPE_PAGE_CACHE => Purpose::PageCache,
                 c::PAGEWRIGHT_SCOPE_MOVE => Purpose::Move(Move {
-                    from: (*scope).pfn,
+                    from: Pfn((*scope).pfn),
                     index: (*scope).index,
                     forced: matches!(
                         (*scope).reason,
                         c::migrate_reason_MR_MEMORY_HOTPLUG | c::migrate_reason_MR_MEMORY_FAILURE
                     ),
                 }),
-                c::PAGEWRIGHT_SCOPE_BATCH => {
-                    Purpose::Batch { avoid: (*scope).id, spread: (*scope).spread }
-                }
+                c::PAGEWRIGHT_SCOPE_BATCH => Purpose::Batch(match (*scope).id {
+                    0 if (*scope).spread => MoveGoal::Recolor,
+                    0 => MoveGoal::Place,
+                    owner => MoveGoal::Evict(owner),
+                }),
                 _ => Purpose::Exempt,
             }
         }
@@ -162,11 +163,11 @@ impl<'a> Scope<'a> {
 }
 
 /// Runs `body` so that what it allocates counts as allocated by the group with this id.
-pub fn on_behalf_of<R>(group: u16, body: impl FnOnce() -> R) -> R {
+pub fn on_behalf_of<R>(group: GroupId, body: impl FnOnce() -> R) -> R {
     let mut scope = MaybeUninit::uninit();
     // SAFETY: the scope stays in place until it has been left, and `body` cannot unwind.
     unsafe {
-        c::pagewright_scope_enter_group(scope.as_mut_ptr(), group);
+        c::pagewright_scope_enter_group(scope.as_mut_ptr(), group.0 as u16);
         let result = body();
         c::pagewright_scope_leave(scope.as_mut_ptr());
         result

@@ -3,39 +3,52 @@
 
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
-use core::ops::Range;
+
 use core::ptr::{addr_of, NonNull};
 
 use kernel::ffi::c_int;
-use pagewright_core::{Kind, Pfn};
+use pagewright_core::{ListType, MigrateType, Order, Pfn, PfnRange};
 
 use crate::c;
 use crate::rcu::Reading;
 
 const ZONE_IDS: usize = c::PAGEWRIGHT_ZONE_IDS as usize;
 
-pub(crate) fn migratetype(kind: Kind) -> c_int {
-    (match kind {
-        Kind::Unmovable => c::PAGEWRIGHT_MIGRATE_UNMOVABLE,
-        Kind::Movable => c::PAGEWRIGHT_MIGRATE_MOVABLE,
-        Kind::Reclaimable => c::PAGEWRIGHT_MIGRATE_RECLAIMABLE,
-        Kind::Cma => c::PAGEWRIGHT_MIGRATE_CMA,
+/// Linux's number for a migratetype.
+pub fn migratetype_number(migratetype: MigrateType) -> c_int {
+    (match migratetype {
+        MigrateType::Unmovable => c::PAGEWRIGHT_MIGRATE_UNMOVABLE,
+        MigrateType::Movable => c::PAGEWRIGHT_MIGRATE_MOVABLE,
+        MigrateType::Reclaimable => c::PAGEWRIGHT_MIGRATE_RECLAIMABLE,
+        MigrateType::Cma => c::PAGEWRIGHT_MIGRATE_CMA,
     }) as c_int
 }
 
-/// `None` for the highatomic reserve and for isolated pageblocks.
+/// The migratetype that Linux gives this number.
 #[inline(always)]
-pub(crate) fn kind_of(migratetype: c_int) -> Option<Kind> {
-    const FIRST: [Kind; 3] = [Kind::Unmovable, Kind::Movable, Kind::Reclaimable];
+pub fn list_type(number: c_int) -> ListType {
+    const FIRST: [MigrateType; 3] = [
+        MigrateType::Unmovable,
+        MigrateType::Movable,
+        MigrateType::Reclaimable,
+    ];
     kernel::static_assert!(
         c::PAGEWRIGHT_MIGRATE_UNMOVABLE == 0
             && c::PAGEWRIGHT_MIGRATE_MOVABLE == 1
             && c::PAGEWRIGHT_MIGRATE_RECLAIMABLE == 2
     );
-    match FIRST.get(migratetype as u32 as usize) {
-        Some(&kind) => Some(kind),
-        None => (migratetype as u32 == c::PAGEWRIGHT_MIGRATE_CMA).then_some(Kind::Cma),
+    match (FIRST.get(number as u32 as usize), number as u32) {
+        (Some(&migratetype), _) => ListType::Usable(migratetype),
+        (None, c::PAGEWRIGHT_MIGRATE_CMA) => ListType::Usable(MigrateType::Cma),
+        (None, c::PAGEWRIGHT_MIGRATE_HIGHATOMIC) => ListType::HighAtomic,
+        (None, _) => ListType::Isolate,
     }
+}
+
+/// The order of a pageblock.
+pub fn pageblock_order() -> Order {
+    // SAFETY: the helper has no requirements.
+    Order(unsafe { c::pagewright_pageblock_order() })
 }
 
 /// A zone, which may be empty.
@@ -49,7 +62,7 @@ pub struct Zone(pub(crate) NonNull<c::zone>);
 impl Zone {
     /// Every zone of every online node, with its id.
     fn numbered() -> impl Iterator<Item = (usize, Zone)> {
-        // SAFETY: the shim checks the id. INVARIANT: it returns a zone or null.
+        // SAFETY: the helper checks the id. INVARIANT: it returns a zone or null.
         let zone = |id: usize| NonNull::new(unsafe { c::pagewright_zone(id as u32) });
         (0..ZONE_IDS).filter_map(move |id| Some((id, Zone(zone(id)?))))
     }
@@ -60,14 +73,14 @@ impl Zone {
     }
 
     /// The frames from the zone's first to its last. Hotplug may be changing them.
-    pub fn span(self) -> Range<Pfn> {
+    pub fn span(self) -> PfnRange {
         let zone = self.0.as_ptr();
         // SAFETY: by the invariant. Linux too reads these words without a lock.
         let (start, len) = unsafe {
             let start = addr_of!((*zone).zone_start_pfn).read_volatile();
             (start, addr_of!((*zone).spanned_pages).read_volatile())
         };
-        start..start.saturating_add(len)
+        Pfn(start).until(Pfn(start.saturating_add(len)))
     }
 }
 
@@ -84,7 +97,7 @@ pub struct LockableZone {
 
 impl LockableZone {
     /// See [`Zone::span`].
-    pub fn span(self) -> Range<Pfn> {
+    pub fn span(self) -> PfnRange {
         self.zone.span()
     }
 
@@ -111,19 +124,27 @@ pub struct ZoneLock<'a> {
 }
 
 impl<'a> ZoneLock<'a> {
+    /// The proof, for a call from C.
+    ///
     /// # Safety
     ///
     /// The lock of the zone with this id is held for `'a`, and no other proof of that exists.
     #[inline(always)]
-    pub(crate) unsafe fn new(id: usize) -> Self {
-        ZoneLock { id, held: PhantomData }
+    pub unsafe fn new(id: usize) -> Self {
+        ZoneLock {
+            id,
+            held: PhantomData,
+        }
     }
 
     /// The same proof by value, which a call can pass in a register.
     #[inline(always)]
     pub fn reborrow(&mut self) -> ZoneLock<'_> {
         // INVARIANT: this one cannot be used while the other exists.
-        ZoneLock { id: self.id, held: PhantomData }
+        ZoneLock {
+            id: self.id,
+            held: PhantomData,
+        }
     }
 
     /// A spinlock holds off grace periods, on PREEMPT_RT too.
@@ -133,33 +154,38 @@ impl<'a> ZoneLock<'a> {
         unsafe { Reading::new() }
     }
 
-    pub(crate) fn zone(&self) -> *mut c::zone {
-        // SAFETY: the shim checks the id.
+    /// The zone, for a helper. It is null if the zone's node has gone.
+    pub fn as_raw(&self) -> *mut c::zone {
+        // SAFETY: the helper checks the id.
         unsafe { c::pagewright_zone(self.id as u32) }
     }
 
-    /// The order and kind of the free block that starts at `pfn`.
-    pub fn free_block_at(&self, pfn: Pfn) -> Option<(usize, Option<Kind>)> {
-        let (zone, mut migratetype) = (NonNull::new(self.zone())?, 0);
-        // SAFETY: the zone's lock is held, and the shim checks the frame.
-        let order = unsafe { c::pagewright_free_block_at(zone.as_ptr(), pfn, &mut migratetype) };
-        Some((usize::try_from(order).ok()?, kind_of(migratetype)))
+    /// The order and migratetype of the free block that starts at `pfn`.
+    pub fn free_block_at(&self, pfn: Pfn) -> Option<(Order, ListType)> {
+        let (zone, mut migratetype) = (NonNull::new(self.as_raw())?, 0);
+        // SAFETY: the zone's lock is held, and the helper checks the frame.
+        let order = unsafe { c::pagewright_free_block_at(zone.as_ptr(), pfn.0, &mut migratetype) };
+        Some((Order(order.try_into().ok()?), list_type(migratetype)))
     }
 
     /// The blocks on one free list. Only validation may walk it without a bound.
-    pub fn free_list(&self, kind: Kind, order: usize) -> impl Iterator<Item = Pfn> + '_ {
-        let zone = NonNull::new(self.zone());
+    pub fn free_list(
+        &self,
+        migratetype: MigrateType,
+        order: Order,
+    ) -> impl Iterator<Item = Pfn> + '_ {
+        let zone = NonNull::new(self.as_raw());
         let after = move |block: Pfn| {
             // SAFETY: the lock is held, so `block` is the marker or still on this list.
             let next = unsafe {
                 c::pagewright_next_free_block(
                     zone?.as_ptr(),
-                    order as u32,
-                    migratetype(kind),
-                    block,
+                    order.0,
+                    migratetype_number(migratetype),
+                    block.0,
                 )
             };
-            (next != Pfn::MAX).then_some(next)
+            Some(Pfn(next)).filter(|&next| next != Pfn::MAX)
         };
         core::iter::successors(after(Pfn::MAX), move |&block| after(block))
     }
@@ -211,12 +237,12 @@ impl<T: Blank> PerZone<T> {
 
 /// Whether the section of memory around a frame is online.
 pub fn frame_is_online(pfn: Pfn) -> bool {
-    // SAFETY: the shim accepts any number.
-    unsafe { c::pagewright_frame_is_online(pfn) }
+    // SAFETY: the helper accepts any number.
+    unsafe { c::pagewright_frame_is_online(pfn.0) }
 }
 
 /// Returns the pages on every CPU's lists to their zones. This may sleep.
-pub fn drain_cpu_lists() {
-    // SAFETY: the shim has no requirements.
+pub fn drain_all_pages() {
+    // SAFETY: the helper has no requirements.
     unsafe { c::pagewright_drain() }
 }

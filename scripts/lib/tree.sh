@@ -3,8 +3,14 @@
 # Makes Linux trees: a pristine one, and one with patches/ applied and our folders laid over it.
 # A file is rewritten only when its content changes, so Kbuild rebuilds no more than it must.
 
-# What goes into a Linux tree as pagewright/. include/ joins Linux's own.
+# What goes into a Linux tree as pagewright/.
 OVERLAY=(Kbuild Kconfig rust drivers mm tests/kunit)
+
+# Changes whenever our part of the kernel does. Host tests are no part of it.
+overlay_id() {
+	(cd "$ROOT" && find patches include "${OVERLAY[@]}" -name tests -prune -o -type f ! -name Cargo.toml -print0 |
+		LC_ALL=C sort -z | xargs -0 sha256sum) | digest
+}
 
 # Changes whenever the Linux source does.
 source_id() {
@@ -67,8 +73,12 @@ apply_patches() {
 	rm -rf "$stage"
 }
 
+# Our include/, and each policy's, join Linux's own.
 lay_overlay() {
-	local tree=$1
-	(cd "$ROOT" && rsync -rR --checksum --delete "${OVERLAY[@]}" "$tree/pagewright/")
-	rsync -r --checksum "$ROOT/include/" "$tree/include"
+	local tree=$1 folder
+	(cd "$ROOT" && rsync -rR --checksum --delete --delete-excluded --exclude=Cargo.toml --exclude='*/*/tests' --exclude='*/*/include' \
+		"${OVERLAY[@]}" "$tree/pagewright/")
+	for folder in "$ROOT"/include "$ROOT"/{drivers,mm}/*/include; do
+		[ ! -d "$folder" ] || rsync -r --checksum "$folder/" "$tree/include"
+	done
 }

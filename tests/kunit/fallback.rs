@@ -5,23 +5,28 @@
 extern crate fallback as policy;
 
 use kernel::prelude::*;
-use pagewright_core::fallback::{Label, Level};
-use pagewright_core::{Kind, Pfn, Table};
-use pagewright_sys::fallback::testing::{lowest_zone, UserFile};
-use pagewright_sys::fallback::{evacuate, flush_worker, label, relabel};
+use pagewright_core::{MigrateType, Order, Pfn, Table};
 use pagewright_sys::files::Write;
-use pagewright_sys::folio::{drain_lru_batches, Patience};
+use pagewright_sys::folio::{drain_lru_batches, Caller};
 use pagewright_sys::kunit::Outcome;
 use pagewright_sys::request::Pages;
 use pagewright_sys::scope::on_behalf_of;
-use pagewright_sys::zone::{drain_cpu_lists, Zone};
+use pagewright_sys::zone::{drain_all_pages, pageblock_order, Zone};
 use pagewright_sys::{check, kunit_suite};
-use policy::{books, Count, COUNTS, POLICY};
+use policy::logic::{Label, Level};
+use policy::stat::{Count, COUNTS};
+use policy::sys::testing::{lowest_zone, UserFile};
+use policy::sys::{flush_worker, relabel};
+use policy::{hooks::POLICY, worker::evacuate, zones};
 
 use crate::fixture::{check_indexes, Maps, TestGroup};
 
 const BLOCK: usize = 512;
 const BLOCKS: usize = 8;
+
+fn label(block: usize) -> Label {
+    zones::label(Pfn(block * BLOCK))
+}
 
 struct Stage {
     /// The page that is held at each frame.
@@ -36,15 +41,25 @@ impl Stage {
         let group = TestGroup::new(0, "", "")?;
         POLICY.store(&Write::by_kernel(group.0, word.as_bytes()))?;
         let held = Table::build(BLOCKS * BLOCK, |_| None)?;
-        let mut stage = Stage { held, taken: Table::new(), group };
-        drain_cpu_lists();
-        while let Some(page) = Pages::allocate(lowest_zone(Kind::Movable), 0) {
-            let pfn = page.pfn();
-            check!(pfn < stage.held.len(), "the lowest zone is larger than 16 MiB");
+        let mut stage = Stage {
+            held,
+            taken: Table::new(),
+            group,
+        };
+        drain_all_pages();
+        while let Some(page) = Pages::allocate(lowest_zone(MigrateType::Movable), Order::PAGE) {
+            let pfn = page.pfn().0;
+            check!(
+                pfn < stage.held.len(),
+                "the lowest zone is larger than 16 MiB"
+            );
             stage.held[pfn] = Some(page);
         }
-        check!(stage.held[BLOCK..].iter().all(Option::is_some), "the lowest zone is in use");
-        check!((1..BLOCKS).all(|block| label(block * BLOCK) == Label::User));
+        check!(
+            stage.held[BLOCK..].iter().all(Option::is_some),
+            "the lowest zone is in use"
+        );
+        check!((1..BLOCKS).all(|block| label(block) == Label::User));
         Ok(stage)
     }
 
@@ -53,7 +68,7 @@ impl Stage {
     fn free(&mut self, block: usize, first: usize, order: usize, count: usize) {
         for start in (0..count).map(|i| block * BLOCK + first + i * (4 << order)) {
             self.held[start..start + (1 << order)].fill_with(|| None);
-            drain_cpu_lists();
+            drain_all_pages();
         }
     }
 
@@ -63,20 +78,29 @@ impl Stage {
     }
 
     /// The pageblock that a request is served from.
-    fn take(&mut self, kind: Kind, order: usize) -> Outcome<usize> {
-        let pages = self.group.try_allocate(lowest_zone(kind), order).ok_or(ENOMEM)?;
-        let block = pages.pfn() / BLOCK;
+    fn take(&mut self, migratetype: MigrateType, order: usize) -> Outcome<usize> {
+        let pages = self
+            .group
+            .try_allocate(lowest_zone(migratetype), Order(order as u32))
+            .ok_or(ENOMEM)?;
+        let block = pages.pfn().0 / BLOCK;
         self.taken.push(pages)?;
         flush_worker();
-        let verdict = books::validate();
-        check!(verdict.is_ok(), "the pageblock at {verdict:?} is miscounted");
+        let verdict = zones::validate();
+        check!(
+            verdict.is_ok(),
+            "the pageblock at {verdict:?} is miscounted"
+        );
         Ok(block)
     }
 
     fn expect(&mut self, order: usize, block: usize) -> Outcome {
-        let got = self.take(Kind::Unmovable, order)?;
+        let got = self.take(MigrateType::Unmovable, order)?;
         check!(got == block, "the page is in block {got}, not {block}");
-        check!(label(block * BLOCK) == Label::Kernel, "block {block} was not claimed");
+        check!(
+            label(block) == Label::Kernel,
+            "block {block} was not claimed"
+        );
         Ok(())
     }
 
@@ -92,14 +116,15 @@ impl Stage {
 impl Drop for Stage {
     fn drop(&mut self) {
         (self.held, self.taken) = (Table::new(), Table::new());
-        drain_cpu_lists();
+        drain_all_pages();
     }
 }
 
 fn each_order_has_its_level_and_only_high_evacuates_at_once() -> Outcome {
     use Level::*;
-    let levels =
-        [Critical, Critical, Critical, Critical, High, High, High, Medium, Medium, Low, Low];
+    let levels = [
+        Critical, Critical, Critical, Critical, High, High, High, Medium, Medium, Low, Low,
+    ];
     for (order, level) in levels.into_iter().enumerate() {
         let mut stage = Stage::new("apbs")?;
         stage.free(2, 0, order, 1);
@@ -109,8 +134,14 @@ fn each_order_has_its_level_and_only_high_evacuates_at_once() -> Outcome {
             counts[level as usize] == 1 && counts.iter().sum::<u64>() == 1,
             "{order}: {counts:?}"
         );
-        check!(stage.counted(Count::Claims as usize) == u64::from(level != Low), "order {order}");
-        check!(stage.evacuations() == u64::from(level == High), "order {order}");
+        check!(
+            stage.counted(Count::Claims as usize) == u64::from(level != Low),
+            "order {order}"
+        );
+        check!(
+            stage.evacuations() == u64::from(level == High),
+            "order {order}"
+        );
     }
     Ok(())
 }
@@ -173,11 +204,15 @@ fn apbs_is_steered_to_a_movable_block_that_stock_has_tainted() -> Outcome {
     let mut stage = Stage::new("apbs")?;
     stage.sprinkle(5, 20);
     // The root's policy is stock, which takes the block for the kernel and then back for a user.
-    stage.taken.push(Pages::allocate(lowest_zone(Kind::Unmovable), 0).ok_or(ENOMEM)?)?;
+    stage
+        .taken
+        .push(Pages::allocate(lowest_zone(MigrateType::Unmovable), Order::PAGE).ok_or(ENOMEM)?)?;
     stage.free(5, 0, 8, 1);
-    stage.taken.push(Pages::allocate(lowest_zone(Kind::Movable), 0).ok_or(ENOMEM)?)?;
-    check!(stage.taken.iter().all(|page| page.pfn() / BLOCK == 5));
-    check!(label(5 * BLOCK) == Label::User);
+    stage
+        .taken
+        .push(Pages::allocate(lowest_zone(MigrateType::Movable), Order::PAGE).ok_or(ENOMEM)?)?;
+    check!(stage.taken.iter().all(|page| page.pfn().0 / BLOCK == 5));
+    check!(label(5) == Label::User);
     stage.sprinkle(1, 60);
     stage.free(1, 0, 8, 1);
     stage.expect(0, 5)?;
@@ -190,9 +225,9 @@ fn the_kernels_two_types_share_before_a_clean_block_is_taken() -> Outcome {
     stage.sprinkle(2, 20);
     stage.expect(0, 2)?;
     stage.free(6, 0, 8, 1);
-    check!(stage.take(Kind::Reclaimable, 0)? == 2);
+    check!(stage.take(MigrateType::Reclaimable, 0)? == 2);
     // What they cannot serve still gets its pages.
-    check!(stage.take(Kind::Reclaimable, 3)? == 6);
+    check!(stage.take(MigrateType::Reclaimable, 3)? == 6);
     Ok(())
 }
 
@@ -201,7 +236,7 @@ fn user_pages_leave_a_kernel_block_its_label() -> Outcome {
     stage.sprinkle(4, 4);
     stage.expect(0, 4)?;
     stage.free(4, 0, 8, 1);
-    check!(stage.take(Kind::Movable, 0)? == 4 && label(4 * BLOCK) == Label::Kernel);
+    check!(stage.take(MigrateType::Movable, 0)? == 4 && label(4) == Label::Kernel);
     Ok(())
 }
 
@@ -211,8 +246,8 @@ fn a_block_at_the_edge_of_its_zone_still_serves() -> Outcome {
         let page = stage.held[..BLOCK].iter_mut().find_map(Option::take);
         check!(page.is_some(), "block 0 has no usable page");
         drop(page);
-        drain_cpu_lists();
-        check!(stage.take(Kind::Unmovable, 0)? == 0);
+        drain_all_pages();
+        check!(stage.take(MigrateType::Unmovable, 0)? == 0);
     }
     Ok(())
 }
@@ -221,27 +256,44 @@ fn evacuation_keeps_bank_and_colour() -> Outcome {
     const PAGES: usize = 256;
     let _maps = Maps::set("13 17; 14 18", "12; 15")?;
     let group = TestGroup::new(0, "1,2", "3")?;
-    let class = |pfn: Pfn| {
+    let class = |Pfn(pfn): Pfn| {
         let bit = |bit: usize| pfn >> (bit - 12) & 1;
-        (bit(13) ^ bit(17) | (bit(14) ^ bit(18)) << 1, bit(12) | bit(15) << 1)
+        (
+            bit(13) ^ bit(17) | (bit(14) ^ bit(18)) << 1,
+            bit(12) | bit(15) << 1,
+        )
     };
     let file = UserFile::new(PAGES)?;
     let mut before = Table::new();
     for index in 0..PAGES {
-        before.push(on_behalf_of(group.0 as u16, || file.frame(index))?)?;
+        before.push(on_behalf_of(group.0, || file.frame(index))?)?;
     }
-    drain_lru_batches(Patience::SystemCall);
+    drain_lru_batches(Caller::SystemCall);
 
-    let block = before[PAGES - 1] / BLOCK * BLOCK;
-    let zone = Zone::all().find(|zone| zone.span().contains(&block)).ok_or(ENODEV)?;
-    check!(zone.lock(|lock| relabel(lock, block, Kind::Unmovable)));
+    let block = before[PAGES - 1].align_down(pageblock_order());
+    let zone = Zone::all()
+        .find(|zone| zone.span().contains(block))
+        .ok_or(ENODEV)?;
+    check!(zone.lock(|lock| relabel(lock, block, MigrateType::Unmovable)));
     let moved = evacuate(block);
-    zone.lock(|lock| relabel(lock, block, Kind::Movable));
-    check!(moved >= before.iter().filter(|&&pfn| pfn / BLOCK * BLOCK == block).count());
+    zone.lock(|lock| relabel(lock, block, MigrateType::Movable));
+    check!(
+        moved
+            >= before
+                .iter()
+                .filter(|&&pfn| pfn.align_down(pageblock_order()) == block)
+                .count()
+    );
     for (index, &old) in before.iter().enumerate() {
         let new = file.frame(index)?;
-        check!(new / BLOCK * BLOCK != block, "page {index} stayed");
-        check!(matches!(class(new), (1 | 2, 3)) && class(new) == class(old), "{old:x} to {new:x}");
+        check!(
+            new.align_down(pageblock_order()) != block,
+            "page {index} stayed"
+        );
+        check!(
+            matches!(class(new), (1 | 2, 3)) && class(new) == class(old),
+            "{old} to {new}"
+        );
     }
     check_indexes()
 }
@@ -249,9 +301,9 @@ fn evacuation_keeps_bank_and_colour() -> Outcome {
 fn the_ledgers_go_with_the_last_policy() -> Outcome {
     let group = TestGroup::new(0, "", "")?;
     POLICY.store(&Write::by_kernel(group.0, b"opbs"))?;
-    check!(matches!(books::validate(), Ok(1..)));
+    check!(matches!(zones::validate(), Ok(1..)));
     drop(group);
-    check!(books::validate() == Ok(0));
+    check!(zones::validate() == Ok(0));
     Ok(())
 }
 

@@ -2,20 +2,22 @@
 //! Maps and groups that last for one case, and a judge of addresses that shares no code with them.
 
 use kernel::prelude::*;
-use pagewright::files::{store_list, store_map};
-use pagewright::group::ID_LIMIT;
-use pagewright::{indexes, settings};
-use pagewright_core::hierarchy::ROOT;
-use pagewright_core::{AddressMap, Dimension, Pair, Table};
+use pagewright::cgroup::files::{store_list, store_map};
+
+use pagewright::{cgroup::settings, indexes};
+use pagewright_core::{AddressMap, Dimension, GroupId, Order, Pair, Table};
 use pagewright_sys::check;
 use pagewright_sys::files::Write;
+use pagewright_sys::gfp::Gfp;
 use pagewright_sys::kunit::Outcome;
-use pagewright_sys::request::{Gfp, Pages};
+use pagewright_sys::request::Pages;
 use pagewright_sys::scope::on_behalf_of;
 
 /// The parity of these address bits of the first page.
 pub(crate) fn parity(pages: &Pages, bits: &[usize]) -> usize {
-    bits.iter().fold(0, |sum, bit| sum ^ (pages.pfn() << kernel::page::PAGE_SHIFT) >> bit & 1)
+    bits.iter().fold(0, |sum, bit| {
+        sum ^ (pages.pfn().0 << kernel::page::PAGE_SHIFT) >> bit & 1
+    })
 }
 
 /// Fails unless there are indexes, and they match the free lists.
@@ -46,25 +48,34 @@ impl Drop for Maps {
 }
 
 /// A child of the root that has no cgroup, with an id that no cgroup will have during the tests.
-pub(crate) struct TestGroup(pub(crate) usize);
+pub(crate) struct TestGroup(pub(crate) GroupId);
 
 impl TestGroup {
     pub(crate) fn new(number: usize, bins: &str, colors: &str) -> Outcome<TestGroup> {
-        settings::add_group(ID_LIMIT / 64 + number, ROOT)?;
-        let group = TestGroup(ID_LIMIT / 64 + number);
+        let id = GroupId((GroupId::LIMIT / 64 + number) as u32);
+        settings::add_group(id, GroupId::ROOT)?;
+        let group = TestGroup(id);
         let write = |text: &'_ str, dimension: Dimension, field| {
-            store_list(&Write::by_kernel(group.0, text.as_bytes()), dimension, field)
+            store_list(
+                &Write::by_kernel(group.0, text.as_bytes()),
+                dimension,
+                field,
+            )
         };
-        write(bins, Dimension::Bin, |request| &mut request.frames[Dimension::Bin])?;
-        write(colors, Dimension::Color, |request| &mut request.frames[Dimension::Color])?;
+        write(bins, Dimension::Bin, |config| {
+            &mut config.frames[Dimension::Bin]
+        })?;
+        write(colors, Dimension::Color, |config| {
+            &mut config.frames[Dimension::Color]
+        })?;
         Ok(group)
     }
 
-    pub(crate) fn try_allocate(&self, gfp: Gfp, order: usize) -> Option<Pages> {
-        on_behalf_of(self.0 as u16, || Pages::allocate(gfp, order))
+    pub(crate) fn try_allocate(&self, gfp: Gfp, order: Order) -> Option<Pages> {
+        on_behalf_of(self.0, || Pages::allocate(gfp, order))
     }
 
-    pub(crate) fn allocate(&self, gfp: Gfp, order: usize, count: usize) -> Outcome<Table<Pages>> {
+    pub(crate) fn allocate(&self, gfp: Gfp, order: Order, count: usize) -> Outcome<Table<Pages>> {
         let mut pages = Table::new();
         for _ in 0..count {
             pages.push(self.try_allocate(gfp, order).ok_or(ENOMEM)?)?;

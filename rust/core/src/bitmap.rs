@@ -4,7 +4,8 @@
 use crate::{OutOfMemory, Table};
 
 /// The positions of the set bits of `word`, lowest first.
-pub(crate) fn ones(mut word: u64) -> impl Iterator<Item = usize> {
+#[inline]
+pub fn ones(mut word: u64) -> impl Iterator<Item = usize> {
     core::iter::from_fn(move || {
         let bit = (word != 0).then(|| word.trailing_zeros() as usize);
         word &= word.wrapping_sub(1);
@@ -43,41 +44,49 @@ impl Bitmap {
     /// Sets or clears a bit, and tells whether its word became or ceased to be zero.
     #[inline]
     pub(crate) fn put(&mut self, bit: usize, value: bool) -> bool {
-        let Some(word) = self.0.get_mut(bit / 64) else { return false };
+        let Some(word) = self.0.get_mut(bit / 64) else {
+            return false;
+        };
         let (mask, before) = (1 << (bit % 64), *word);
         *word = if value { before | mask } else { before & !mask };
         (before == 0) != (*word == 0)
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = usize> + '_ {
-        self.0.iter().enumerate().flat_map(|(i, &word)| ones(word).map(move |bit| i * 64 + bit))
+        self.0
+            .iter()
+            .enumerate()
+            .flat_map(|(i, &word)| ones(word).map(move |bit| i * 64 + bit))
     }
 }
 
 /// A bitmap with summaries, which finds the next set bit in a step per level.
 ///
 /// Bit `n` of a level is set if word `n` of the level below is not zero. The top is one word.
-pub(crate) struct Tree(Table<Bitmap>);
+pub struct SummaryBitmap(Table<Bitmap>);
 
-impl Tree {
-    pub(crate) fn new(mut bits: usize) -> Result<Tree, OutOfMemory> {
+impl SummaryBitmap {
+    /// This many clear bits.
+    pub fn new(mut bits: usize) -> Result<SummaryBitmap, OutOfMemory> {
         let mut levels = Table::new();
         loop {
             levels.push(Bitmap::new(bits)?)?;
             if bits <= 64 {
-                return Ok(Tree(levels));
+                return Ok(SummaryBitmap(levels));
             }
             bits = bits.div_ceil(64);
         }
     }
 
+    /// Whether a bit is set.
     #[inline]
-    pub(crate) fn get(&self, bit: usize) -> bool {
+    pub fn get(&self, bit: usize) -> bool {
         self.0.first().is_some_and(|level| level.get(bit))
     }
 
+    /// Sets or clears a bit.
     #[inline]
-    pub(crate) fn put(&mut self, mut bit: usize, value: bool) {
+    pub fn put(&mut self, mut bit: usize, value: bool) {
         for level in self.0.iter_mut() {
             if !level.put(bit, value) {
                 return;
@@ -87,7 +96,7 @@ impl Tree {
     }
 
     /// The lowest set bit at or above `bit`.
-    pub(crate) fn at_or_above(&self, mut bit: usize) -> Option<usize> {
+    pub fn at_or_above(&self, mut bit: usize) -> Option<usize> {
         let lowest = |word: u64| word.trailing_zeros() as usize;
         for (height, level) in self.0.iter().enumerate() {
             let word = level.word(bit / 64) & (!0 << (bit % 64));
@@ -102,7 +111,7 @@ impl Tree {
     }
 
     /// The highest set bit at or below `bit`.
-    pub(crate) fn at_or_below(&self, mut bit: usize) -> Option<usize> {
+    pub fn at_or_below(&self, mut bit: usize) -> Option<usize> {
         let highest = |word: u64| (word | 1).ilog2() as usize;
         for (height, level) in self.0.iter().enumerate() {
             let word = level.word(bit / 64) & (!0 >> (63 - bit % 64));

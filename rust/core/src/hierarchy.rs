@@ -1,16 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! From what each cgroup asks for to what it gets.
 //!
-//! The result depends on the requests alone, never on the order in which they were written.
+//! The result depends on the configs alone, never on the order in which they were written.
 
-use crate::{Census, Dimension, Frames, Layout, OutOfMemory, Pair, Set, Spread, Table};
-
-/// The id of the root group. Ids are small, and 0 is not used.
-pub const ROOT: usize = 1;
+use crate::{
+    Dimension, Frames, GroupId, Layout, OutOfMemory, Pair, PresentClasses, Set, Spread, Table,
+};
 
 /// What was written to a group's files. An empty set inherits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Request {
+pub struct GroupConfig {
     /// Bins and colours.
     pub frames: Frames,
     /// The colours of restricted mappings.
@@ -32,10 +31,10 @@ pub struct Grant {
     pub claimed_below: Frames,
     /// How its pages are dealt out.
     pub spread: Spread,
-    /// Its request has no memory, and so acts as empty.
+    /// Its config has no memory, and so acts as empty.
     pub starved: bool,
     /// The topmost ancestor with the same frames. When they fill up, that subtree pays.
-    pub domain: usize,
+    pub domain: GroupId,
     /// The effective colours that have memory in the effective bins.
     reachable: Set,
     /// The written restricted colours that apply, its own or inherited.
@@ -54,13 +53,13 @@ impl Grant {
     }
 }
 
-/// Why the requests cannot all be met.
+/// Why the configs cannot all be met.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Conflict {
     /// Two unrelated groups both claim this bin or colour.
-    Claimed(Dimension, usize, [usize; 2]),
+    Claimed(Dimension, usize, [GroupId; 2]),
     /// This group would have no memory.
-    NothingLeft(usize),
+    NothingLeft(GroupId),
     /// No memory to work in.
     OutOfMemory,
 }
@@ -74,121 +73,166 @@ impl From<OutOfMemory> for Conflict {
 /// Each group's [`Grant`], by id.
 pub type Grants = Table<Option<Grant>>;
 
+/// A group, and its parent unless it is the root.
+pub type Link = (GroupId, Option<GroupId>);
+
 struct Node {
-    parent: usize,
+    parent: Option<GroupId>,
     depth: usize,
-    request: Request,
+    config: GroupConfig,
     live: bool,
 }
 
-/// The groups and their requests.
+/// The groups and their configs.
+///
+/// # Examples
+///
+/// ```
+/// use pagewright_core::hierarchy::Hierarchy;
+/// use pagewright_core::{Dimension::Bin, *};
+///
+/// let geometry = Geometry { page_shift: 12, max_order: Order(10) };
+/// let banks = map_text::parse(b"12; 13; 19; 20", geometry).unwrap();
+/// let layout = Layout::new(Pair([banks, AddressMap::default()]), geometry).unwrap();
+/// let present = PresentClasses::new(&layout, layout.windows(Pfn(0).until(Pfn(1 << 18))))?;
+///
+/// let (mut groups, camera) = (Hierarchy::new()?, GroupId(2));
+/// groups.add(camera, GroupId::ROOT)?;
+/// let config = groups.config_mut(camera).unwrap();
+/// (config.frames[Bin], config.exclusive) = (Set::below(4), true);
+///
+/// let grants = groups.resolve(&layout, &present, &[]).unwrap();
+/// let bins = |id: GroupId| grants[id].unwrap().effective[Bin].to_string();
+/// assert_eq!([bins(camera), bins(GroupId::ROOT)], ["0-3", "4-15"]);
+/// # Ok::<(), OutOfMemory>(())
+/// ```
 pub struct Hierarchy(Table<Option<Node>>);
 
 impl Hierarchy {
     /// A hierarchy of the root alone.
     pub fn new() -> Result<Hierarchy, OutOfMemory> {
         let mut nodes = Table::new();
-        *nodes.entry(ROOT)? =
-            Some(Node { parent: 0, depth: 0, request: Request::default(), live: true });
+        *nodes.entry(GroupId::ROOT.index())? = Some(Node {
+            parent: None,
+            depth: 0,
+            config: GroupConfig::default(),
+            live: true,
+        });
         Ok(Hierarchy(nodes))
     }
 
-    fn node(&self, id: usize) -> Option<&Node> {
-        self.0.get(id)?.as_ref()
+    fn node(&self, id: GroupId) -> Option<&Node> {
+        self.0.get(id.index())?.as_ref()
     }
 
-    /// Adds a group with an empty request.
-    pub fn add(&mut self, id: usize, parent: usize) -> Result<(), OutOfMemory> {
+    /// Adds a group with an empty config.
+    pub fn add(&mut self, id: GroupId, parent: GroupId) -> Result<(), OutOfMemory> {
         let depth = self.node(parent).map_or(0, |parent| parent.depth + 1);
-        *self.0.entry(id)? = Some(Node { parent, depth, request: Request::default(), live: true });
+        *self.0.entry(id.index())? = Some(Node {
+            parent: Some(parent),
+            depth,
+            config: GroupConfig::default(),
+            live: true,
+        });
         Ok(())
     }
 
-    /// Marks a group as being removed, and takes its request away.
-    pub fn retire(&mut self, id: usize) -> Option<Request> {
-        let node = self.0.get_mut(id)?.as_mut()?;
+    /// Marks a group as being removed, and takes its config away.
+    pub fn retire(&mut self, id: GroupId) -> Option<GroupConfig> {
+        let node = self.0.get_mut(id.index())?.as_mut()?;
         node.live = false;
-        Some(core::mem::take(&mut node.request))
+        Some(core::mem::take(&mut node.config))
     }
 
     /// Whether a group exists and has not been retired.
-    pub fn is_live(&self, id: usize) -> bool {
+    pub fn is_live(&self, id: GroupId) -> bool {
         self.node(id).is_some_and(|node| node.live)
     }
 
     /// Removes a group that has no children.
-    pub fn remove(&mut self, id: usize) {
-        self.0.get_mut(id).map(Option::take);
+    pub fn remove(&mut self, id: GroupId) {
+        self.0.get_mut(id.index()).map(Option::take);
     }
 
     /// The ids of all groups.
-    pub fn ids(&self) -> impl Iterator<Item = usize> + '_ {
-        (0..self.0.len()).filter(|&id| self.node(id).is_some())
+    pub fn ids(&self) -> impl Iterator<Item = GroupId> + '_ {
+        (0..self.0.len() as u32)
+            .map(GroupId)
+            .filter(|&id| self.node(id).is_some())
     }
 
-    /// A group's request.
-    pub fn request(&self, id: usize) -> Option<&Request> {
-        self.node(id).map(|node| &node.request)
+    /// A group's config.
+    pub fn config(&self, id: GroupId) -> Option<&GroupConfig> {
+        self.node(id).map(|node| &node.config)
     }
 
-    /// A group's request, to be changed.
-    pub fn request_mut(&mut self, id: usize) -> Option<&mut Request> {
-        self.0.get_mut(id)?.as_mut().map(|node| &mut node.request)
+    /// A group's config, to be changed.
+    pub fn config_mut(&mut self, id: GroupId) -> Option<&mut GroupConfig> {
+        self.0
+            .get_mut(id.index())?
+            .as_mut()
+            .map(|node| &mut node.config)
     }
 
-    /// Every group with its parent, parents first. The root's parent is 0.
-    pub fn top_down(&self) -> Result<Table<(usize, usize)>, OutOfMemory> {
-        let with_parent = |id: usize| Some((id, self.node(id)?.parent));
+    /// Every group with its parent, parents first.
+    pub fn top_down(&self) -> Result<Table<Link>, OutOfMemory> {
+        let with_parent = |id: GroupId| Some((id, self.node(id)?.parent));
         let mut order = Table::collect(self.ids().filter_map(with_parent))?;
         crate::sort_by(&mut order, |&(id, _)| self.node(id).map(|node| node.depth));
         Ok(order)
     }
 
     /// Whether each id is that of `top` or of a descendant. `order` is [`Hierarchy::top_down`].
-    fn membership(&self, order: &[(usize, usize)], top: usize) -> Result<Table<bool>, OutOfMemory> {
-        let mut inside = Table::build(self.0.len(), |id| id == top)?;
+    fn membership(&self, order: &[Link], top: GroupId) -> Result<Table<bool>, OutOfMemory> {
+        let mut inside = Table::build(self.0.len(), |id| id == top.index())?;
         for &(id, parent) in order {
-            inside[id] |= inside[parent];
+            inside[id] |= parent.is_some_and(|parent| inside[parent]);
         }
         Ok(inside)
     }
 
     /// The ids of a group and its descendants.
-    pub fn subtree(&self, top: usize) -> Result<Table<usize>, OutOfMemory> {
+    pub fn subtree(&self, top: GroupId) -> Result<Table<GroupId>, OutOfMemory> {
         let inside = self.membership(&self.top_down()?, top)?;
         Table::collect(self.ids().filter(|&id| inside[id]))
     }
 
     /// Works out every group's grant. `known` may hold earlier grants for the same layout and
-    /// census; it only saves work.
+    /// memory; it only saves work.
     pub fn resolve(
         &self,
         layout: &Layout,
-        census: &Census,
+        present: &PresentClasses,
         known: &[Option<Grant>],
     ) -> Result<Grants, Conflict> {
         let order = self.top_down()?;
         let (claims, below) = self.claims(&order, layout)?;
         let mut grants: Grants = Table::build(self.0.len(), |_| None)?;
         for &(id, parent) in order.iter() {
-            let Some(request) = self.request(id) else { continue };
-            let above = grants[parent].as_ref();
+            let Some(config) = self.config(id) else {
+                continue;
+            };
+            let above = parent.and_then(|parent| grants[parent].as_ref());
             let reach = |frames: &Frames| {
-                let mut earlier =
-                    [above, known.get(id).and_then(Option::as_ref)].into_iter().flatten();
+                let mut earlier = [above, known.get(id.index()).and_then(Option::as_ref)]
+                    .into_iter()
+                    .flatten();
                 earlier
                     .find(|grant| grant.effective == *frames)
                     .map(|grant| grant.reachable)
                     .unwrap_or_else(|| {
-                        let values = census.classes().map(|class| layout.values(class));
-                        values.filter(|&v| frames.allows(v)).map(|v| v[Dimension::Color]).collect()
+                        let values = present.classes().map(|class| layout.values(class));
+                        values
+                            .filter(|&v| frames.allows(v))
+                            .map(|v| v[Dimension::Color])
+                            .collect()
                     })
             };
             // What the parent has, and what it gave up to this subtree.
             let pool = above.map_or(Frames::all(layout), |above| {
                 Pair::build(|d| above.effective[d] | claims[id][d] | below[id][d])
             });
-            let mut granted = Pair::build(|d| request.frames[d] & pool[d]);
+            let mut granted = Pair::build(|d| config.frames[d] & pool[d]);
             let keep = |granted: &Frames| Pair::build(|d| granted[d].or(pool[d]) - below[id][d]);
             let mut reachable = reach(&keep(&granted));
             let starved = reachable.is_empty();
@@ -201,7 +245,7 @@ impl Hierarchy {
             }
             let effective = keep(&granted);
             let inherited = above.map_or(Set::EMPTY, |above| above.written_restricted) & reachable;
-            let written_restricted = (request.restricted & inherited.or(reachable)).or(inherited);
+            let written_restricted = (config.restricted & inherited.or(reachable)).or(inherited);
             grants[id] = Some(Grant {
                 effective,
                 restricted: written_restricted.or(highest_eighth(&reachable)),
@@ -209,7 +253,9 @@ impl Hierarchy {
                 claimed_below: below[id],
                 spread: spread(&granted, above.map_or(Spread::Packed, |above| above.spread)),
                 starved,
-                domain: above.filter(|above| above.effective == effective).map_or(id, |a| a.domain),
+                domain: above
+                    .filter(|above| above.effective == effective)
+                    .map_or(id, |a| a.domain),
                 reachable,
                 written_restricted,
             });
@@ -218,24 +264,32 @@ impl Hierarchy {
     }
 
     /// What each group claims, and what its descendants claim. A group claims what it asked for
-    /// itself and its ancestors' requests allow; others' claims do not shrink that, but conflict.
+    /// itself and its ancestors' configs allow; others' claims do not shrink that, but conflict.
     fn claims(
         &self,
-        order: &[(usize, usize)],
+        order: &[Link],
         layout: &Layout,
     ) -> Result<(Table<Frames>, Table<Frames>), Conflict> {
         let blank = || Table::build(self.0.len(), |_| Frames::default());
         let (mut allowed, mut claims, mut below) = (blank()?, blank()?, blank()?);
-        allowed[0] = Frames::all(layout);
+
         for &(id, parent) in order {
-            let Some(request) = self.request(id) else { continue };
+            let Some(config) = self.config(id) else {
+                continue;
+            };
+            let above = parent.map_or(Frames::all(layout), |parent| allowed[parent]);
             for d in Dimension::BOTH {
-                let granted = request.frames[d] & allowed[parent][d];
-                allowed[id][d] = granted.or(allowed[parent][d]);
-                claims[id][d] = if request.exclusive { granted } else { Set::EMPTY };
+                let granted = config.frames[d] & above[d];
+                allowed[id][d] = granted.or(above[d]);
+                claims[id][d] = if config.exclusive {
+                    granted
+                } else {
+                    Set::EMPTY
+                };
             }
         }
         for &(id, parent) in order.iter().rev() {
+            let Some(parent) = parent else { continue };
             for d in Dimension::BOTH {
                 let subtree = claims[id][d] | below[id][d];
                 if let Some(value) = (subtree & below[parent][d]).iter().next() {
@@ -245,7 +299,11 @@ impl Hierarchy {
                         let mut all = all.filter(|&group| claims[group][d].contains(value));
                         all.find(|&group| is_inside[group] == inside).unwrap_or(id)
                     };
-                    return Err(Conflict::Claimed(d, value, [claimant(true), claimant(false)]));
+                    return Err(Conflict::Claimed(
+                        d,
+                        value,
+                        [claimant(true), claimant(false)],
+                    ));
                 }
                 below[parent][d] = below[parent][d] | subtree;
             }
@@ -255,11 +313,17 @@ impl Hierarchy {
 }
 
 fn highest_eighth(colors: &Set) -> Set {
-    colors.iter().skip(colors.len().saturating_sub((colors.len() / 8).max(1))).collect()
+    colors
+        .iter()
+        .skip(colors.len().saturating_sub((colors.len() / 8).max(1)))
+        .collect()
 }
 
 /// Pages go round the bins if any were asked for, and otherwise round such colours.
 fn spread(granted: &Frames, inherited: Spread) -> Spread {
     let asked = |d: &Dimension| !granted[*d].is_empty() || inherited == Spread::Even(*d);
-    Dimension::BOTH.into_iter().find(asked).map_or(Spread::Packed, Spread::Even)
+    Dimension::BOTH
+        .into_iter()
+        .find(asked)
+        .map_or(Spread::Packed, Spread::Even)
 }

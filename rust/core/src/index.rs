@@ -5,28 +5,11 @@
 //! [`Index::validate`], everything here runs under the zone's lock: it neither allocates nor
 //! panics, and no loop depends on the size of the zone.
 
-use core::ops::Range;
-
-use crate::bitmap::{ones, Bitmap, Tree};
-use crate::{Class, Layout, OutOfMemory, Pfn, Placement, Shared, Table};
-
-/// The migratetypes whose free blocks can be handed out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    /// Kernel memory.
-    Unmovable,
-    /// User memory.
-    Movable,
-    /// Kernel caches.
-    Reclaimable,
-    /// Reserved for contiguous allocations, and lent to movable pages meanwhile.
-    Cma,
-}
-
-impl Kind {
-    /// Every kind.
-    pub const ALL: [Kind; 4] = [Kind::Unmovable, Kind::Movable, Kind::Reclaimable, Kind::Cma];
-}
+use crate::bitmap::{ones, Bitmap, SummaryBitmap};
+use crate::{
+    Bits, Class, Layout, MigrateType, Order, Orders, OutOfMemory, Pfn, PfnRange, Placement, Shared,
+    Table,
+};
 
 /// Which frames a search accepts.
 #[derive(Clone, Copy, Default)]
@@ -37,30 +20,47 @@ pub struct Filter<'a> {
     pub avoid: Option<&'a Placement>,
 }
 
-impl Filter<'_> {
+impl<'a> Filter<'a> {
+    /// Only the frames of `placement`.
+    #[inline]
+    pub fn within(placement: &'a Placement) -> Filter<'a> {
+        Filter {
+            within: Some(placement),
+            avoid: None,
+        }
+    }
+
     /// Whether the block of this order around `pfn` is acceptable.
-    pub fn accepts(&self, pfn: Pfn, order: usize) -> bool {
-        self.within.map_or(true, |within| within.contains(pfn, order))
+    pub fn accepts(&self, pfn: Pfn, order: Order) -> bool {
+        self.within
+            .map_or(true, |within| within.contains(pfn, order))
             && !self.avoid.is_some_and(|avoid| avoid.touches(pfn, order))
     }
 
     /// One word of the cosets at depth `outer` that may contain an acceptable one at `inner`.
     /// The answer is exact when the depths are equal, or when nothing is avoided.
     #[inline]
-    pub(crate) fn word(&self, inner: usize, outer: usize, word: usize) -> u64 {
-        let spoilt = if inner == outer { 0 } else { outer };
-        self.within.map_or(!0, |within| within.holders(inner, outer, word))
-            & !self.avoid.map_or(0, |avoid| avoid.holders(spoilt, outer, word))
+    pub fn word(&self, inner: Bits, outer: Bits, word: usize) -> u64 {
+        let spoilt = if inner == outer { Bits(0) } else { outer };
+        self.within
+            .map_or(!0, |within| within.holders(inner, outer, word))
+            & !self
+                .avoid
+                .map_or(0, |avoid| avoid.holders(spoilt, outer, word))
     }
 
     /// The first acceptable coset at depth `inner` inside `coset` at depth `outer`.
-    fn descend(&self, inner: usize, outer: usize, coset: usize) -> Option<Class> {
-        let levels = outer.checked_sub(inner)? % 16;
-        let (first, count) = (coset << levels, 1usize << levels);
-        let mask = if count < 64 { ((1 << count) - 1) << (first % 64) } else { !0 };
+    fn descend(&self, inner: Bits, outer: Bits, coset: usize) -> Option<Class> {
+        let levels = (inner <= outer).then(|| outer - inner)?;
+        let (first, count) = (coset << levels, levels.values());
+        let mask = if count < 64 {
+            ((1 << count) - 1) << (first % 64)
+        } else {
+            !0
+        };
         (first / 64..first / 64 + count.div_ceil(64)).find_map(|word| {
             let bit = ones(self.word(inner, inner, word) & mask).next()?;
-            Some(Class(((word * 64 + bit) << (inner % 16)) as u16))
+            Some(Class(((word * 64 + bit) << inner) as u16))
         })
     }
 }
@@ -71,7 +71,7 @@ pub struct Found {
     /// The free block's first frame.
     pub block: Pfn,
     /// The free block's order.
-    pub order: usize,
+    pub order: Order,
     /// The first frame of the part.
     pub frame: Pfn,
 }
@@ -80,17 +80,17 @@ pub struct Found {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mismatch {
     /// This free block is not in the index.
-    Missing(Kind, usize, Pfn),
-    /// The index has other blocks of this kind and order too, or has miscounted them.
-    Count(Kind, usize),
-    /// The total of free pages of this kind is wrong.
-    Pages(Kind),
+    Missing(MigrateType, Order, Pfn),
+    /// The index has other blocks of this migratetype and order too, or has miscounted them.
+    Count(MigrateType, Order),
+    /// The total of free pages of this migratetype is wrong.
+    Pages(MigrateType),
 }
 
 /// A search gives up on an order after this many cosets, which bounds the time under the lock.
 const CANDIDATES: usize = 64;
-const NONE: usize = usize::MAX;
-const LISTS: usize = 16 * Kind::ALL.len();
+const NONE: Pfn = Pfn::MAX;
+const LISTS: usize = Order::COUNT * MigrateType::ALL.len();
 
 #[derive(Clone, Copy)]
 struct Window {
@@ -99,9 +99,19 @@ struct Window {
     slot: u32,
 }
 
-const NO_MEMORY: Window = Window { class: 1 << 15, slot: u32::MAX };
+const NO_MEMORY: Window = Window {
+    class: 1 << 15,
+    slot: u32::MAX,
+};
 
-/// The free blocks of one kind, order and coset.
+/// An end of memory.
+#[derive(Clone, Copy)]
+enum End {
+    Lowest,
+    Highest,
+}
+
+/// The free blocks of one migratetype, order and coset.
 #[derive(Clone, Copy)]
 struct Cell {
     /// One of them, or [`NONE`]. It is quicker to reach than the bitmap.
@@ -110,22 +120,22 @@ struct Cell {
     others: usize,
 }
 
-/// The free blocks of one kind and order.
+/// The free blocks of one migratetype and order.
 struct List {
-    depth: usize,
-    rest_bits: usize,
+    depth: Bits,
+    rest_bits: Bits,
     cells: Table<Cell>,
     /// The cosets that have a block.
     occupied: Bitmap,
     /// A bit per block, at `(coset within the window * slots + slot) << rest_bits | rest`.
     /// Slots are sorted by the rest of the coset, so that each coset is one range.
-    others: Tree,
+    others: SummaryBitmap,
 }
 
-/// See the module's description.
+/// One zone's free blocks, sorted by the classes in them. The crate's description has an example.
 pub struct Index {
     layout: Shared<Layout>,
-    max_order: usize,
+    max_order: Order,
     first_window: usize,
     windows: Table<Window>,
     /// What each position in a window XORs into its class: the layout's table, closer at hand.
@@ -139,33 +149,39 @@ pub struct Index {
     /// For each list, the block that came last, or [`NONE`]. It is filed in the list only when the
     /// next one comes, because most blocks are split or merged before that.
     newest: [Pfn; LISTS],
-    /// The pages of each kind that are filed.
+    /// The pages of each migratetype that are filed.
     filed_pages: [usize; 4],
 }
 
-fn list_slot(kind: Kind, order: usize) -> usize {
-    order.wrapping_mul(Kind::ALL.len()) | kind as usize
+fn list_slot(migratetype: MigrateType, order: Order) -> usize {
+    (order.index() * MigrateType::ALL.len()) | migratetype as usize
 }
 
 impl Index {
     /// An empty index for those windows in `span` that have memory. It ignores all other blocks.
     pub fn new(
         layout: &Shared<Layout>,
-        span: Range<Pfn>,
+        span: PfnRange,
         has_memory: impl Fn(Pfn) -> bool,
     ) -> Result<Index, OutOfMemory> {
         let max_order = layout.geometry().max_order;
-        let (first_window, top) = (span.start >> max_order, layout.depth(max_order));
+        let (first_window, top) = (span.start.block_number(max_order), layout.depth(max_order));
         let window = |pfn: Pfn| match has_memory(pfn) {
-            true => Window { class: layout.class_of(pfn).0, slot: 0 },
+            true => Window {
+                class: layout.class_of(pfn).0,
+                slot: 0,
+            },
             false => NO_MEMORY,
         };
-        let mut windows = Table::collect(layout.windows(span.clone()).map(window))?;
-        let number = |pfn: Pfn| (pfn >> max_order) - first_window;
+        let mut windows = Table::collect(layout.windows(span).map(window))?;
+        let number = |pfn: Pfn| pfn.block_number(max_order) - first_window;
         let coset = |pfn: Pfn| Class(windows[number(pfn)].class).coset(top);
 
-        let mut slots =
-            Table::collect(layout.windows(span).filter(|&pfn| windows[number(pfn)].slot == 0))?;
+        let mut slots = Table::collect(
+            layout
+                .windows(span)
+                .filter(|&pfn| windows[number(pfn)].slot == 0),
+        )?;
         crate::sort_by(&mut slots, |&pfn| (coset(pfn), pfn));
         let start = |first: usize| slots.partition_point(|&pfn| coset(pfn) < first);
         let slot_starts = Table::build((layout.class_count() >> top) + 1, start)?;
@@ -174,18 +190,26 @@ impl Index {
         }
 
         let mut lists = Table::new();
-        for order in (0..=max_order).flat_map(|order| Kind::ALL.map(|_| order)) {
+        for order in Order::PAGE
+            .through(max_order)
+            .flat_map(|order| MigrateType::ALL.map(|_| order))
+        {
             let depth = layout.depth(order);
             let cosets = layout.class_count() >> depth;
             lists.push(List {
                 depth,
                 rest_bits: layout.rest_bits(order),
-                cells: Table::build(cosets, |_| Cell { hot: NONE, others: 0 })?,
+                cells: Table::build(cosets, |_| Cell {
+                    hot: NONE,
+                    others: 0,
+                })?,
                 occupied: Bitmap::new(cosets)?,
-                others: Tree::new(slots.len() << (max_order - order))?,
+                others: SummaryBitmap::new(slots.len() << (max_order.bits() - order.bits()))?,
             })?;
         }
-        let classes = Table::build(1 << max_order, |offset| layout.position(offset).class)?;
+        let classes = Table::build(max_order.pages(), |offset| {
+            layout.position(Pfn(offset)).class
+        })?;
         let (layout, newest, filed_pages) = (layout.clone(), [NONE; LISTS], [0; 4]);
         Ok(Index {
             layout,
@@ -208,72 +232,81 @@ impl Index {
         &self.layout
     }
 
-    /// How many free pages of this kind there are.
+    /// How many free pages of this migratetype there are.
     #[inline]
-    pub fn free_pages(&self, kind: Kind) -> usize {
-        let has_newest = |order: &usize| self.newest[list_slot(kind, *order) % LISTS] != NONE;
-        let unfiled = (0..16).filter(has_newest).fold(0, |pages, order| pages | 1 << order);
-        self.filed_pages[kind as usize].wrapping_add(unfiled)
+    pub fn free_pages(&self, migratetype: MigrateType) -> usize {
+        let has_newest = |order: &Order| self.newest[list_slot(migratetype, *order)] != NONE;
+        let unfiled = Orders::ALL
+            .filter(has_newest)
+            .fold(0, |pages, order| pages | order.pages());
+        self.filed_pages[migratetype as usize].wrapping_add(unfiled)
     }
 
     #[inline(always)]
     fn window(&self, pfn: Pfn) -> Option<&Window> {
-        self.windows.get(pfn.wrapping_shr(self.max_order as u32).wrapping_sub(self.first_window))
+        self.windows.get(
+            pfn.block_number(self.max_order)
+                .wrapping_sub(self.first_window),
+        )
     }
 
     /// A frame's class, which is past every coset if its window has no memory.
     #[inline(always)]
     fn class(&self, pfn: Pfn) -> Option<Class> {
-        Some(Class(self.window(pfn)?.class ^ self.classes.get(pfn & self.window_mask)?))
+        Some(Class(
+            self.window(pfn)?.class ^ self.classes.get(pfn.0 & self.window_mask)?,
+        ))
     }
 
     /// A frame's class and its window's slot.
     #[inline(always)]
     fn locate(&self, pfn: Pfn) -> Option<(Class, usize)> {
         let slot = self.window(pfn)?.slot;
-        Some((self.class(pfn).filter(|_| slot != NO_MEMORY.slot)?, slot as usize))
+        Some((
+            self.class(pfn).filter(|_| slot != NO_MEMORY.slot)?,
+            slot as usize,
+        ))
     }
 
     /// Where the bits of one window's blocks of one coset start in [`List::others`].
     #[inline(always)]
     fn key(&self, list: &List, coset: usize, slot: usize) -> usize {
-        let spanned = self.layout.depth(self.max_order).wrapping_sub(list.depth) % 16;
-        let low = coset & ((1 << spanned) - 1);
-        low.wrapping_mul(self.slots.len()).wrapping_add(slot) << (list.rest_bits % 16)
+        let low = coset & (self.layout.window_depth() - list.depth).mask();
+        low.wrapping_mul(self.slots.len()).wrapping_add(slot) << list.rest_bits
     }
 
     /// A block's bit in [`List::others`].
     #[inline(always)]
-    fn bit(&self, list: &List, order: usize, pfn: Pfn, coset: usize, slot: usize) -> usize {
+    fn bit(&self, list: &List, order: Order, pfn: Pfn, coset: usize, slot: usize) -> usize {
         let rest = usize::from(self.layout.position(pfn).rest);
-        self.key(list, coset, slot) | rest >> (order.wrapping_sub(list.depth) % 16)
+        self.key(list, coset, slot) | rest >> (order.bits() - list.depth)
     }
 
     /// Records a block that has become free. It must not be in the index yet.
     #[inline]
-    pub fn insert(&mut self, kind: Kind, order: usize, pfn: Pfn) {
-        self.update::<true>(kind, order, pfn);
+    pub fn insert(&mut self, migratetype: MigrateType, order: Order, pfn: Pfn) {
+        self.update::<true>(migratetype, order, pfn);
     }
 
     /// Forgets a block, if the index has it.
     #[inline]
-    pub fn remove(&mut self, kind: Kind, order: usize, pfn: Pfn) {
-        self.update::<false>(kind, order, pfn);
+    pub fn remove(&mut self, migratetype: MigrateType, order: Order, pfn: Pfn) {
+        self.update::<false>(migratetype, order, pfn);
     }
 
     /// [`Index::insert`] if `FREE`, and otherwise [`Index::remove`].
     #[inline(always)]
-    pub fn update<const FREE: bool>(&mut self, kind: Kind, order: usize, pfn: Pfn) {
-        let newest = &mut self.newest[list_slot(kind, order) % LISTS];
+    pub fn update<const FREE: bool>(&mut self, migratetype: MigrateType, order: Order, pfn: Pfn) {
+        let newest = &mut self.newest[list_slot(migratetype, order)];
         if FREE {
             match core::mem::replace(newest, pfn) {
                 NONE => {}
-                older => self.file::<true>(kind, order, older),
+                older => self.file::<true>(migratetype, order, older),
             }
         } else if *newest == pfn {
             *newest = NONE;
         } else {
-            self.file::<false>(kind, order, pfn);
+            self.file::<false>(migratetype, order, pfn);
         }
     }
 
@@ -286,107 +319,145 @@ impl Index {
     }
 
     #[inline(never)]
-    fn file<const FREE: bool>(&mut self, kind: Kind, order: usize, pfn: Pfn) {
+    fn file<const FREE: bool>(&mut self, migratetype: MigrateType, order: Order, pfn: Pfn) {
         let Some(class) = self.class(pfn) else { return };
-        let Some(list) = self.lists.get_mut(list_slot(kind, order)) else { return };
+        let Some(list) = self.lists.get_mut(list_slot(migratetype, order)) else {
+            return;
+        };
         let coset = class.coset(list.depth);
-        let Some(cell) = list.cells.get_mut(coset) else { return };
+        let Some(cell) = list.cells.get_mut(coset) else {
+            return;
+        };
         if cell.hot != if FREE { NONE } else { pfn } {
-            return self.file_other::<FREE>(kind, order, pfn);
+            return self.file_other::<FREE>(migratetype, order, pfn);
         }
         cell.hot = if FREE { pfn } else { NONE };
         if cell.others == 0 {
             list.occupied.put(coset, FREE);
         }
-        self.account::<FREE>(kind, order);
+        self.account::<FREE>(migratetype, order);
     }
 
     #[inline(never)]
-    fn file_other<const FREE: bool>(&mut self, kind: Kind, order: usize, pfn: Pfn) {
-        let Some((class, slot)) = self.locate(pfn) else { return };
-        let Some(list) = self.lists.get(list_slot(kind, order)) else { return };
+    fn file_other<const FREE: bool>(&mut self, migratetype: MigrateType, order: Order, pfn: Pfn) {
+        let Some((class, slot)) = self.locate(pfn) else {
+            return;
+        };
+        let Some(list) = self.lists.get(list_slot(migratetype, order)) else {
+            return;
+        };
         let coset = class.coset(list.depth);
         let bit = self.bit(list, order, pfn, coset, slot);
-        let Some(list) = self.lists.get_mut(list_slot(kind, order)) else { return };
-        let Some(cell) = list.cells.get_mut(coset).filter(|_| list.others.get(bit) != FREE) else {
+        let Some(list) = self.lists.get_mut(list_slot(migratetype, order)) else {
+            return;
+        };
+        let Some(cell) = list
+            .cells
+            .get_mut(coset)
+            .filter(|_| list.others.get(bit) != FREE)
+        else {
             return;
         };
         list.others.put(bit, FREE);
-        cell.others = if FREE { cell.others.wrapping_add(1) } else { cell.others.wrapping_sub(1) };
+        cell.others = if FREE {
+            cell.others.wrapping_add(1)
+        } else {
+            cell.others.wrapping_sub(1)
+        };
         if cell.others == 0 && cell.hot == NONE {
             list.occupied.put(coset, false);
         }
-        self.account::<FREE>(kind, order);
+        self.account::<FREE>(migratetype, order);
     }
 
     #[inline(always)]
-    fn account<const FREE: bool>(&mut self, kind: Kind, order: usize) {
-        let (pages, size) =
-            (&mut self.filed_pages[kind as usize], 1usize.wrapping_shl(order as u32));
-        *pages = if FREE { pages.wrapping_add(size) } else { pages.wrapping_sub(size) };
+    fn account<const FREE: bool>(&mut self, migratetype: MigrateType, order: Order) {
+        let (pages, size) = (&mut self.filed_pages[migratetype as usize], order.pages());
+        *pages = if FREE {
+            pages.wrapping_add(size)
+        } else {
+            pages.wrapping_sub(size)
+        };
     }
 
     /// Whether the index has this block.
-    pub fn contains(&self, kind: Kind, order: usize, pfn: Pfn) -> bool {
-        let Some((class, slot)) = self.locate(pfn) else { return false };
-        let Some(list) = self.lists.get(list_slot(kind, order)) else { return false };
+    pub fn contains(&self, migratetype: MigrateType, order: Order, pfn: Pfn) -> bool {
+        let Some((class, slot)) = self.locate(pfn) else {
+            return false;
+        };
+        let Some(list) = self.lists.get(list_slot(migratetype, order)) else {
+            return false;
+        };
         let coset = class.coset(list.depth);
-        self.newest[list_slot(kind, order) % LISTS] == pfn
+        self.newest[list_slot(migratetype, order)] == pfn
             || list.cells.get(coset).is_some_and(|cell| cell.hot == pfn)
             || list.others.get(self.bit(list, order, pfn, coset, slot))
     }
 
     /// The block of this coset in [`List::others`] that is in the lowest or the highest window.
     #[inline(never)]
-    fn other(&self, list: &List, order: usize, coset: usize, highest: bool) -> Option<Pfn> {
-        let class = coset << (list.depth % 16);
-        let high = class >> (self.layout.depth(self.max_order) % 16);
-        let (first, end) = (*self.slot_starts.get(high)?, *self.slot_starts.get(high + 1)?);
-        let keys = self.key(list, coset, first)..self.key(list, coset, end);
-        let key = match highest {
-            true => list.others.at_or_below(keys.end.checked_sub(1)?),
-            false => list.others.at_or_above(keys.start),
+    fn other(&self, list: &List, order: Order, coset: usize, end: End) -> Option<Pfn> {
+        let class = coset << list.depth;
+        let high = class >> self.layout.window_depth();
+        let (first, past) = (
+            *self.slot_starts.get(high)?,
+            *self.slot_starts.get(high + 1)?,
+        );
+        let keys = self.key(list, coset, first)..self.key(list, coset, past);
+        let key = match end {
+            End::Highest => list.others.at_or_below(keys.end.checked_sub(1)?),
+            End::Lowest => list.others.at_or_above(keys.start),
         };
         let key = key.filter(|key| keys.contains(key))? - keys.start;
-        let rest_bits = list.rest_bits % 16;
+        let rest_bits = list.rest_bits;
         let window = *self.slots.get(first.wrapping_add(key >> rest_bits))?;
-        let rest = (key & ((1 << rest_bits) - 1)) << (order.wrapping_sub(list.depth) % 16);
+        let rest = (key & rest_bits.mask()) << (order.bits() - list.depth);
         let class = class ^ usize::from(self.locate(window)?.0 .0);
-        let offset = self.layout.offset(class << (self.layout.rest_bits(0) % 16) | rest);
-        Some(window | offset >> (order % 16) << (order % 16))
+        let offset = self
+            .layout
+            .offset(class << self.layout.rest_bits(Order::PAGE) | rest);
+        Some((window + offset).align_down(order))
     }
 
     /// The part of order `want` that has `class` in it, in a free block of order `order`.
     #[inline]
-    fn part(&self, block: Pfn, order: usize, want: usize, class: Class) -> Option<Found> {
+    fn part(&self, block: Pfn, order: Order, want: Order, class: Class) -> Option<Found> {
         let mut frame = block;
         if order > want {
             let difference = usize::from(class.0 ^ self.class(block)?.0);
-            let offset =
-                self.layout.offset(difference.wrapping_shl(self.lists.first()?.rest_bits as u32));
-            frame |= offset >> (want % 16) << (want % 16);
+            let offset = self
+                .layout
+                .offset(difference << self.lists.first()?.rest_bits);
+            frame = (block + offset).align_down(want);
         }
-        Some(Found { block, order, frame })
+        Some(Found {
+            block,
+            order,
+            frame,
+        })
     }
 
     /// The smallest block in `orders` that has `class` in it, and there its part of order `want`.
     #[inline(always)]
     pub fn find_class(
         &self,
-        kind: Kind,
-        orders: Range<usize>,
-        want: usize,
+        migratetype: MigrateType,
+        orders: Orders,
+        want: Order,
         class: Class,
     ) -> Option<Found> {
         for order in orders {
-            let list = self.lists.get(list_slot(kind, order))?;
-            if let Some(block) = self.newest(list_slot(kind, order), list, class) {
+            let list = self.lists.get(list_slot(migratetype, order))?;
+            if let Some(block) = self.newest(list_slot(migratetype, order), list, class) {
                 return self.part(block, order, want, class);
             }
             let coset = class.coset(list.depth);
             let block = match *list.cells.get(coset)? {
-                Cell { hot: NONE, others: 0 } => continue,
-                Cell { hot: NONE, .. } => self.other(list, order, coset, false)?,
+                Cell {
+                    hot: NONE,
+                    others: 0,
+                } => continue,
+                Cell { hot: NONE, .. } => self.other(list, order, coset, End::Lowest)?,
                 Cell { hot, .. } => hot,
             };
             return self.part(block, order, want, class);
@@ -400,16 +471,22 @@ impl Index {
         &'a self,
         slot: usize,
         list: &'a List,
-        want: usize,
+        want: Order,
         filter: Filter<'a>,
     ) -> impl Iterator<Item = Class> + 'a {
         let inner = self.layout.depth(want);
-        let words = list.occupied.words().iter().enumerate().filter(|(_, &word)| word != 0);
+        let words = list
+            .occupied
+            .words()
+            .iter()
+            .enumerate()
+            .filter(|(_, &word)| word != 0);
         let filed = words.flat_map(move |(i, word)| {
             ones(word & filter.word(inner, list.depth, i)).map(move |bit| i * 64 + bit)
         });
-        let newest =
-            self.class(self.newest[slot % LISTS]).filter(|class| class.0 < NO_MEMORY.class);
+        let newest = self
+            .class(self.newest[slot % LISTS])
+            .filter(|class| class.0 < NO_MEMORY.class);
         newest
             .map(|class| class.coset(list.depth))
             .into_iter()
@@ -420,15 +497,17 @@ impl Index {
     /// The smallest block in `orders` that has an acceptable part of order `want`.
     pub fn find_any(
         &self,
-        kind: Kind,
-        mut orders: Range<usize>,
-        want: usize,
+        migratetype: MigrateType,
+        mut orders: Orders,
+        want: Order,
         filter: Filter<'_>,
     ) -> Option<Found> {
         orders.find_map(|order| {
-            let list = self.lists.get(list_slot(kind, order))?;
-            let class = self.candidates(list_slot(kind, order), list, want, filter).next()?;
-            self.find_class(kind, order..order + 1, want, class)
+            let list = self.lists.get(list_slot(migratetype, order))?;
+            let class = self
+                .candidates(list_slot(migratetype, order), list, want, filter)
+                .next()?;
+            self.find_class(migratetype, order.through(order), want, class)
         })
     }
 
@@ -436,65 +515,69 @@ impl Index {
     /// `class` in it if that is given, and is otherwise one that `filter` accepts.
     pub fn find_highest(
         &self,
-        kind: Kind,
-        orders: Range<usize>,
-        want: usize,
+        migratetype: MigrateType,
+        orders: Orders,
+        want: Order,
         class: Option<Class>,
         filter: Filter<'_>,
     ) -> Option<Found> {
-        let highest = |list: &List, order: usize, class: Class| {
+        let highest = |list: &List, order: Order, class: Class| {
             let coset = class.coset(list.depth);
             let hot = Some(list.cells.get(coset)?.hot).filter(|&hot| hot != NONE);
-            let newest = self.newest(list_slot(kind, order), list, class);
+            let newest = self.newest(list_slot(migratetype, order), list, class);
             self.part(
-                newest.max(hot).max(self.other(list, order, coset, true))?,
+                newest
+                    .max(hot)
+                    .max(self.other(list, order, coset, End::Highest))?,
                 order,
                 want,
                 class,
             )
         };
         let per_order = orders.filter_map(|order| {
-            let list = self.lists.get(list_slot(kind, order))?;
+            let list = self.lists.get(list_slot(migratetype, order))?;
             let Some(class) = class else {
-                let all = self.candidates(list_slot(kind, order), list, want, filter);
-                return all.filter_map(|class| highest(list, order, class)).max_by_key(|f| f.frame);
+                let all = self.candidates(list_slot(migratetype, order), list, want, filter);
+                return all
+                    .filter_map(|class| highest(list, order, class))
+                    .max_by_key(|f| f.frame);
             };
             highest(list, order, class)
         });
         per_order.max_by_key(|found| found.frame)
     }
 
-    /// Compares the index with the free lists, which `blocks` walks for a kind and an order.
+    /// Compares the index with the free lists, which `blocks` walks for a migratetype and an order.
     pub fn validate<I: Iterator<Item = Pfn>>(
         &self,
-        blocks: impl Fn(Kind, usize) -> I,
+        blocks: impl Fn(MigrateType, Order) -> I,
     ) -> Result<(), Mismatch> {
-        for kind in Kind::ALL {
+        for migratetype in MigrateType::ALL {
             let mut pages = 0;
-            for order in 0..=self.max_order {
+            for order in Order::PAGE.through(self.max_order) {
                 let mut free = 0;
-                for pfn in blocks(kind, order) {
-                    if !self.contains(kind, order, pfn) {
-                        return Err(Mismatch::Missing(kind, order, pfn));
+                for pfn in blocks(migratetype, order) {
+                    if !self.contains(migratetype, order, pfn) {
+                        return Err(Mismatch::Missing(migratetype, order, pfn));
                     }
                     free += 1;
                 }
-                pages += free << order;
-                let list = &self.lists[list_slot(kind, order)];
+                pages += free << order.bits();
+                let list = &self.lists[list_slot(migratetype, order)];
                 let size = |cell: &Cell| cell.others + usize::from(cell.hot != NONE);
                 let next = |&bit: &usize| list.others.at_or_above(bit + 1);
                 let bits = core::iter::successors(list.others.at_or_above(0), next).count();
                 let mut cells = list.cells.iter().enumerate();
-                let unfiled = usize::from(self.newest[list_slot(kind, order)] != NONE);
+                let unfiled = usize::from(self.newest[list_slot(migratetype, order)] != NONE);
                 if list.cells.iter().map(size).sum::<usize>() + unfiled != free
                     || list.cells.iter().map(|cell| cell.others).sum::<usize>() != bits
                     || cells.any(|(coset, cell)| list.occupied.get(coset) != (size(cell) > 0))
                 {
-                    return Err(Mismatch::Count(kind, order));
+                    return Err(Mismatch::Count(migratetype, order));
                 }
             }
-            if pages != self.free_pages(kind) {
-                return Err(Mismatch::Pages(kind));
+            if pages != self.free_pages(migratetype) {
+                return Err(Mismatch::Pages(migratetype));
             }
         }
         Ok(())

@@ -6,11 +6,12 @@
 //! that basis. The bits inside an order-`k` block span the first [`Layout::depth`]`(k)` basis
 //! vectors, so the block holds exactly the classes that share `class >> depth`: its *coset*.
 
-use core::ops::Range;
-
 use crate::bitmap::{ones, Bitmap};
 use crate::map::Span;
-use crate::{AddressMap, Dimension, Geometry, OutOfMemory, Pair, Pfn, Table, MAX_FUNCTIONS};
+use crate::{
+    AddressMap, Bits, Dimension, Geometry, Order, OutOfMemory, Pair, Pfn, PfnRange, Table,
+    MAX_FUNCTIONS,
+};
 
 /// The most independent functions in both maps together.
 pub const MAX_CLASS_BITS: usize = 14;
@@ -23,9 +24,10 @@ const LABEL_BITS: usize = 2 * MAX_FUNCTIONS;
 pub struct Class(pub u16);
 
 impl Class {
+    /// The coset, of blocks of this depth, that the class is in.
     #[inline]
-    pub(crate) fn coset(self, depth: usize) -> usize {
-        usize::from(self.0).wrapping_shr(depth as u32)
+    pub fn coset(self, depth: Bits) -> usize {
+        usize::from(self.0) >> depth
     }
 }
 
@@ -46,21 +48,36 @@ impl From<OutOfMemory> for LayoutError {
 
 /// A frame's position in its window, in the coordinates that the index sorts by.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Position {
+pub struct Position {
     /// What the position XORs into the window's class.
-    pub(crate) class: u16,
+    pub class: u16,
     /// The position's bits that added nothing to the basis, packed.
-    pub(crate) rest: u16,
+    pub rest: u16,
 }
 
 /// A bank map and a cache map, joined.
+///
+/// # Examples
+///
+/// ```
+/// use pagewright_core::*;
+///
+/// let geometry = Geometry { page_shift: 12, max_order: Order(10) };
+/// let map = |text: &str| map_text::parse(text.as_bytes(), geometry).unwrap();
+/// let layout = Layout::new(Pair([map("13; 19"), map("12; 13")]), geometry).unwrap();
+/// // The maps share bit 13, so only 8 of the 16 pairs of a bin and a colour exist.
+/// assert_eq!(layout.class_count(), 8);
+/// assert_eq!(layout.values(layout.class_of(Pfn(0b10))), Pair([1, 2]));
+/// // A block of 16 pages spans bits 12 to 15, and so holds four classes.
+/// assert_eq!(layout.depth(Order(4)).values(), 4);
+/// ```
 pub struct Layout {
     maps: Pair<AddressMap>,
     geometry: Geometry,
     solver: Span,
     /// The label of each basis vector.
     basis: Table<u32>,
-    depths: [u8; 16],
+    depths: [u8; Order::COUNT],
     positions: Table<Position>,
     /// Inverts `positions`: indexed by `class << rest_bits | rest`.
     offsets: Table<u16>,
@@ -73,16 +90,31 @@ fn label(value: impl Fn(Dimension) -> usize) -> u64 {
 impl Layout {
     /// Joins `maps`.
     pub fn new(maps: Pair<AddressMap>, geometry: Geometry) -> Result<Layout, LayoutError> {
-        let (solver, depths) = (Span::new(), [0; 16]);
+        let (solver, depths) = (Span::new(), [0; Order::COUNT]);
         let (basis, positions, offsets) = (Table::new(), Table::new(), Table::new());
-        let mut layout = Layout { maps, geometry, solver, basis, depths, positions, offsets };
+        let mut layout = Layout {
+            maps,
+            geometry,
+            solver,
+            basis,
+            depths,
+            positions,
+            offsets,
+        };
         let in_step = maps[Dimension::Bin].offset() == maps[Dimension::Color].offset();
         let mut steps: Table<Position> = Table::new();
         for bit in 0..64 - geometry.page_shift {
             let column = label(|d| maps[d].linear(1 << (bit + geometry.page_shift)));
-            if bit < geometry.max_order {
-                let rest = if layout.extend(column)? { 0 } else { 1 << (bit - layout.depth(bit)) };
-                steps.push(Position { class: layout.solve(column).0, rest })?;
+            if bit < geometry.max_order.index() {
+                let rest = if layout.extend(column)? {
+                    0
+                } else {
+                    1 << (bit - usize::from(layout.depths[bit]))
+                };
+                steps.push(Position {
+                    class: layout.solve(column).0,
+                    rest,
+                })?;
                 layout.depths[bit + 1] = layout.basis.len() as u8;
             } else if in_step {
                 layout.extend(column)?;
@@ -99,10 +131,10 @@ impl Layout {
             class: sum.class ^ steps[bit].class,
             rest: sum.rest | steps[bit].rest,
         };
-        let window = 1 << geometry.max_order;
+        let window = geometry.max_order.pages();
         layout.positions = Table::build(window, |i| ones(i as u64).fold(Position::default(), add))?;
         layout.offsets = Table::build(window, |_| 0)?;
-        let rest_bits = layout.rest_bits(0);
+        let rest_bits = layout.rest_bits(Order::PAGE);
         for (offset, position) in layout.positions.iter().enumerate() {
             let key = usize::from(position.class) << rest_bits | usize::from(position.rest);
             layout.offsets[key] = offset as u16;
@@ -114,7 +146,8 @@ impl Layout {
     fn extend(&mut self, column: u64) -> Result<bool, OutOfMemory> {
         let independent = (self.solver.reduce(column).trailing_zeros() as usize) < LABEL_BITS;
         if independent {
-            self.solver.insert(column | 1 << (LABEL_BITS + self.basis.len()));
+            self.solver
+                .insert(column | 1 << (LABEL_BITS + self.basis.len()));
             self.basis.push(column as u32)?;
         }
         Ok(independent)
@@ -142,7 +175,9 @@ impl Layout {
 
     /// A frame's bin and colour.
     pub fn values_of(&self, pfn: Pfn) -> Pair<usize> {
-        Pair::build(|d| self.maps[d].of((pfn as u64).wrapping_shl(self.geometry.page_shift as u32)))
+        Pair::build(|d| {
+            self.maps[d].of((pfn.0 as u64).wrapping_shl(self.geometry.page_shift as u32))
+        })
     }
 
     /// A frame's class.
@@ -160,58 +195,72 @@ impl Layout {
 
     /// A block of this order holds `1 << depth` classes.
     #[inline]
-    pub fn depth(&self, order: usize) -> usize {
-        self.depths[order % 16].into()
+    pub fn depth(&self, order: Order) -> Bits {
+        Bits(self.depths[order.index()].into())
+    }
+
+    /// The depth of a window.
+    #[inline]
+    pub fn window_depth(&self) -> Bits {
+        self.depth(self.geometry.max_order)
     }
 
     /// A window has `1 << rest_bits` blocks of this order in each of its cosets.
-    pub(crate) fn rest_bits(&self, order: usize) -> usize {
-        let spare = |order: usize| order.saturating_sub(self.depth(order));
-        spare(self.geometry.max_order).saturating_sub(spare(order))
+    pub fn rest_bits(&self, order: Order) -> Bits {
+        let spare = |order: Order| order.bits() - self.depth(order);
+        spare(self.geometry.max_order) - spare(order)
     }
 
     /// The position of a frame in its window.
     #[inline]
-    pub(crate) fn position(&self, pfn: Pfn) -> Position {
-        let offset = pfn & self.positions.len().wrapping_sub(1);
+    pub fn position(&self, pfn: Pfn) -> Position {
+        let offset = pfn.0 & self.positions.len().wrapping_sub(1);
         self.positions.get(offset).copied().unwrap_or_default()
     }
 
-    /// The offset in a window of the position `class << rest_bits(0) | rest`, where the bits of
+    /// The offset in a window of the position `class << rest_bits(Order::PAGE) | rest`, where the bits of
     /// `class` that no window spans are ignored.
     #[inline]
-    pub(crate) fn offset(&self, key: usize) -> usize {
-        self.offsets.get(key & self.offsets.len().wrapping_sub(1)).copied().unwrap_or(0).into()
+    pub fn offset(&self, key: usize) -> usize {
+        self.offsets
+            .get(key & self.offsets.len().wrapping_sub(1))
+            .copied()
+            .unwrap_or(0)
+            .into()
     }
 
     /// The first frame of each window that `frames` reaches into.
-    pub fn windows(&self, frames: Range<Pfn>) -> impl Iterator<Item = Pfn> {
-        let size = 1 << self.geometry.max_order;
-        let start = if frames.is_empty() { frames.end } else { frames.start & !(size - 1) };
-        (start..frames.end).step_by(size)
+    pub fn windows(&self, frames: PfnRange) -> impl Iterator<Item = Pfn> {
+        frames.blocks(self.geometry.max_order)
     }
 }
 
 /// The classes that the machine has memory in.
-pub struct Census {
-    depth: usize,
+pub struct PresentClasses {
+    depth: Bits,
     cosets: Bitmap,
 }
 
-impl Census {
+impl PresentClasses {
     /// Counts the windows that start at `windows`.
-    pub fn new(layout: &Layout, windows: impl Iterator<Item = Pfn>) -> Result<Census, OutOfMemory> {
-        let depth = layout.depth(layout.geometry.max_order);
+    pub fn new(
+        layout: &Layout,
+        windows: impl Iterator<Item = Pfn>,
+    ) -> Result<PresentClasses, OutOfMemory> {
+        let depth = layout.window_depth();
         let mut cosets = Bitmap::new(layout.class_count() >> depth)?;
         for window in windows {
             cosets.put(layout.class_of(window).coset(depth), true);
         }
-        Ok(Census { depth, cosets })
+        Ok(PresentClasses { depth, cosets })
     }
 
     /// The classes that have memory, lowest first.
     pub fn classes(&self) -> impl Iterator<Item = Class> + '_ {
         let members = |coset: usize| coset << self.depth..(coset + 1) << self.depth;
-        self.cosets.iter().flat_map(members).map(|class| Class(class as u16))
+        self.cosets
+            .iter()
+            .flat_map(members)
+            .map(|class| Class(class as u16))
     }
 }

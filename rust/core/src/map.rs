@@ -5,6 +5,7 @@ use core::fmt;
 use core::ops::{Index, IndexMut};
 
 use crate::bitmap::ones;
+use crate::Order;
 
 /// The most functions that a map has after reduction.
 pub const MAX_FUNCTIONS: usize = 10;
@@ -14,8 +15,9 @@ pub const MAX_FUNCTIONS: usize = 10;
 pub struct Geometry {
     /// A page has `1 << page_shift` bytes.
     pub page_shift: usize,
-    /// The order of the largest free block, at most 15. Such an aligned block is a *window*.
-    pub max_order: usize,
+    /// The order of the largest free block, below [`Order::COUNT`]. Such an aligned block is a
+    /// *window*.
+    pub max_order: Order,
 }
 
 /// What a map tells apart.
@@ -78,6 +80,19 @@ pub struct Offset {
 
 /// Independent functions of the address bits above the page. Each is a mask whose parity gives one
 /// bit of the bin or colour, the first function the lowest.
+///
+/// # Examples
+///
+/// ```
+/// use pagewright_core::{map_text, Geometry, Order};
+///
+/// let geometry = Geometry { page_shift: 12, max_order: Order(10) };
+/// // Bit 6 lies inside the page, so no choice of page controls the first function.
+/// let map = map_text::parse(b"6 13; 14 18; 15 19", geometry).unwrap();
+/// assert_eq!(map.count(), 4);
+/// assert_eq!(map.of(1 << 14), 1);
+/// assert_eq!(map.of(1 << 14 | 1 << 18 | 1 << 19), 2);
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct AddressMap {
     functions: [u64; MAX_FUNCTIONS],
@@ -98,8 +113,9 @@ impl AddressMap {
         let in_page = (1 << geometry.page_shift) - 1;
         let mut mixed = Span::new();
         let whole = functions.clone().filter(|function| function & in_page == 0);
-        let cancelled =
-            functions.filter(|function| function & in_page != 0).filter_map(|function| {
+        let cancelled = functions
+            .filter(|function| function & in_page != 0)
+            .filter_map(|function| {
                 let rest = mixed.reduce(function);
                 if rest & in_page != 0 {
                     mixed.insert(rest);
@@ -108,8 +124,14 @@ impl AddressMap {
                 Some(rest)
             });
         let mut kept = Span::new();
-        let mut map = AddressMap { offset, ..AddressMap::default() };
-        for function in whole.chain(cancelled).filter(|&function| kept.insert(function)) {
+        let mut map = AddressMap {
+            offset,
+            ..AddressMap::default()
+        };
+        for function in whole
+            .chain(cancelled)
+            .filter(|&function| kept.insert(function))
+        {
             if let Some(slot) = map.functions.get_mut(map.len) {
                 *slot = function;
             }
@@ -145,14 +167,21 @@ impl AddressMap {
 
     /// The bin or colour of a physical address.
     pub fn of(&self, address: u64) -> usize {
-        let offset = if address >= self.offset.above { self.offset.bytes } else { 0 };
+        let offset = if address >= self.offset.above {
+            self.offset.bytes
+        } else {
+            0
+        };
         self.linear(address.wrapping_sub(offset))
     }
 
     /// The functions' value, without the offset.
     pub(crate) fn linear(&self, address: u64) -> usize {
         let parity = |function: &u64| (function & address).count_ones() as usize & 1;
-        self.functions().iter().rev().fold(0, |value, function| value << 1 | parity(function))
+        self.functions()
+            .iter()
+            .rev()
+            .fold(0, |value, function| value << 1 | parity(function))
     }
 }
 
@@ -193,6 +222,9 @@ impl Span {
     /// Adds `vector`, and tells whether it was independent.
     pub(crate) fn insert(&mut self, vector: u64) -> bool {
         let rest = self.reduce(vector);
-        self.0.get_mut(rest.trailing_zeros() as usize).map(|row| *row = rest).is_some()
+        self.0
+            .get_mut(rest.trailing_zeros() as usize)
+            .map(|row| *row = rest)
+            .is_some()
     }
 }

@@ -48,7 +48,10 @@ impl fmt::Display for MapError<'_> {
         let (line, fault, word) = match *self {
             MapError::TooLong => return write!(f, "the text is longer than {MAX_BYTES} bytes"),
             MapError::TooManyFunctions(count) => {
-                return write!(f, "{count} functions are left, and the limit is {MAX_FUNCTIONS}");
+                return write!(
+                    f,
+                    "{count} functions are left, and the limit is {MAX_FUNCTIONS}"
+                );
             }
             MapError::Line(line, fault, word) => (line, fault, word),
         };
@@ -106,7 +109,12 @@ pub fn statements(
         Ok(Statement::Function(mask @ 1..)) => Some(mask),
         _ => None,
     });
-    Ok((functions, offset.filter(|offset| offset.bytes != 0).unwrap_or_default()))
+    Ok((
+        functions,
+        offset
+            .filter(|offset| offset.bytes != 0)
+            .unwrap_or_default(),
+    ))
 }
 
 /// The statements, with their line numbers. A closing bracket ends one, so that a list of lists on
@@ -115,10 +123,13 @@ fn pieces(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> + Clone {
     let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text);
     let text = text.strip_suffix(b"\0").unwrap_or(text);
     let newline = if text.contains(&b'\n') { b'\n' } else { b'\r' };
-    (1..).zip(text.split(move |&byte| byte == newline)).flat_map(|(number, line)| {
-        let code = line.split(|&byte| byte == b'#').next().unwrap_or(line);
-        code.split(|byte| b";)]}\r".contains(byte)).map(move |piece| (number, piece))
-    })
+    (1..)
+        .zip(text.split(move |&byte| byte == newline))
+        .flat_map(|(number, line)| {
+            let code = line.split(|&byte| byte == b'#').next().unwrap_or(line);
+            code.split(|byte| b";)]}\r".contains(byte))
+                .map(move |piece| (number, piece))
+        })
 }
 
 fn words(piece: &[u8]) -> impl Iterator<Item = &[u8]> {
@@ -128,7 +139,10 @@ fn words(piece: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// A blank piece is the function of no bits.
 fn statement(piece: &[u8], geometry: Geometry) -> Parsed<'_, Statement> {
-    if words(piece).next().is_some_and(|word| word.eq_ignore_ascii_case(b"offset")) {
+    if words(piece)
+        .next()
+        .is_some_and(|word| word.eq_ignore_ascii_case(b"offset"))
+    {
         return offset(piece, geometry).map(Statement::Offset);
     }
     let mut operands = piece.split(|&byte| byte == b'^');
@@ -138,7 +152,10 @@ fn statement(piece: &[u8], geometry: Geometry) -> Parsed<'_, Statement> {
     let mut function: u64 = 0;
     for word in words(piece) {
         let hex = after_hex_prefix(word);
-        let bits = match (digits(hex.unwrap_or(word), if hex.is_some() { 16 } else { 10 }), hex) {
+        let bits = match (
+            digits(hex.unwrap_or(word), if hex.is_some() { 16 } else { 10 }),
+            hex,
+        ) {
             (Err(NumberError::NotDigits), _) => Err(Fault::NotANumber),
             (Err(NumberError::TooLarge), _) | (Ok(64..), None) => Err(Fault::TooHigh),
             (Ok(bit), None) if function >> bit & 1 != 0 => Err(Fault::Repeated),
@@ -153,7 +170,7 @@ fn statement(piece: &[u8], geometry: Geometry) -> Parsed<'_, Statement> {
 }
 
 fn offset(piece: &[u8], geometry: Geometry) -> Parsed<'_, Offset> {
-    let window: u64 = 1 << (geometry.page_shift + geometry.max_order);
+    let window: u64 = 1 << (geometry.page_shift + geometry.max_order.index());
     let address = |word| match number(word) {
         Ok(value) if value & (window - 1) == 0 => Ok(value),
         Ok(_) => Err((Fault::Unaligned(window), word)),
@@ -161,10 +178,14 @@ fn offset(piece: &[u8], geometry: Geometry) -> Parsed<'_, Offset> {
     };
     let mut words = words(piece).skip(1);
     match [words.next(), words.next(), words.next(), words.next()] {
-        [Some(bytes), None, ..] => Ok(Offset { bytes: address(bytes)?, above: 0 }),
-        [Some(bytes), Some(b"above"), Some(above), None] => {
-            Ok(Offset { bytes: address(bytes)?, above: address(above)? })
-        }
+        [Some(bytes), None, ..] => Ok(Offset {
+            bytes: address(bytes)?,
+            above: 0,
+        }),
+        [Some(bytes), Some(b"above"), Some(above), None] => Ok(Offset {
+            bytes: address(bytes)?,
+            above: address(above)?,
+        }),
         _ => Err((Fault::BadOffset, piece)),
     }
 }

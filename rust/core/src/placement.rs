@@ -2,9 +2,10 @@
 //! The frames that a request may have, and the order in which it goes round them.
 
 use crate::bitmap::Bitmap;
-use crate::rota::Rota;
+use crate::rotation::Rotation;
 use crate::{
-    Census, Class, Dimension, Layout, OutOfMemory, Pair, Pfn, Run, Set, Shared, Spread, Table,
+    Bits, Class, Dimension, Layout, Order, OutOfMemory, Pair, Pfn, PresentClasses, Run, Set,
+    Shared, Spread, Table,
 };
 
 /// The frames whose bin and colour are both in these sets.
@@ -23,16 +24,38 @@ impl Frames {
 
     /// Whether every one of them is among `other`.
     pub fn within(&self, other: &Frames) -> bool {
-        Dimension::BOTH.iter().all(|&d| (self[d] - other[d]).is_empty())
+        Dimension::BOTH
+            .iter()
+            .all(|&d| (self[d] - other[d]).is_empty())
     }
 
     /// Whether they have a bin and a colour in common with `other`.
     pub fn overlaps(&self, other: &Frames) -> bool {
-        Dimension::BOTH.iter().all(|&d| !(self[d] & other[d]).is_empty())
+        Dimension::BOTH
+            .iter()
+            .all(|&d| !(self[d] & other[d]).is_empty())
     }
 }
 
 /// [`Frames`], prepared for searching.
+///
+/// # Examples
+///
+/// ```
+/// use pagewright_core::*;
+///
+/// let geometry = Geometry { page_shift: 12, max_order: Order(10) };
+/// let banks = map_text::parse(b"12; 13; 19; 20", geometry).unwrap();
+/// let layout = share(Layout::new(Pair([banks, AddressMap::default()]), geometry).unwrap())?;
+/// let present = PresentClasses::new(&layout, layout.windows(Pfn(0).until(Pfn(1 << 18))))?;
+///
+/// let frames = Pair([Set::below(4), Set::below(1)]);
+/// let placement = Placement::new(&layout, &present, frames, Spread::Even(Dimension::Bin))?;
+/// assert!(placement.contains(Pfn(3), Order::PAGE) && !placement.contains(Pfn(128), Order::PAGE));
+/// // Bins 0-3 come 512 KiB at a time, which rules out huge pages.
+/// assert!(placement.fits(Order(7)) && !placement.fits(Order(8)));
+/// # Ok::<(), OutOfMemory>(())
+/// ```
 pub struct Placement {
     layout: Shared<Layout>,
     frames: Frames,
@@ -42,45 +65,63 @@ pub struct Placement {
     holders: Table<Bitmap>,
     allowed_classes: usize,
     narrow: bool,
-    rota: Rota,
+    rotation: Rotation,
 }
 
-fn holder_slot(inner: usize, outer: usize) -> usize {
-    (outer % 16) * (outer % 16 + 1) / 2 + inner % 16
+fn holder_slot(inner: Bits, outer: Bits) -> usize {
+    (outer.get().wrapping_mul(outer.get() + 1) / 2).wrapping_add(inner.get())
 }
 
 impl Placement {
     /// Prepares the classes of `frames` that have memory.
     pub fn new(
         layout: &Shared<Layout>,
-        census: &Census,
+        present: &PresentClasses,
         frames: Frames,
         spread: Spread,
     ) -> Result<Placement, OutOfMemory> {
-        let classes =
-            Table::collect(census.classes().filter(|&c| frames.allows(layout.values(c))))?;
+        let classes = Table::collect(
+            present
+                .classes()
+                .filter(|&c| frames.allows(layout.values(c))),
+        )?;
         let mut holders: Table<Bitmap> = Table::new();
-        for outer in 0..=layout.depth(layout.geometry().max_order) {
-            for inner in 0..=outer {
+        for outer in (0..=layout.window_depth().0).map(Bits) {
+            for inner in (0..=outer.0).map(Bits) {
                 let mut cosets = Bitmap::charged(layout.class_count() >> outer)?;
-                if outer == 0 {
-                    classes.iter().for_each(|class| _ = cosets.put(class.coset(0), true));
+                if outer == Bits(0) {
+                    classes
+                        .iter()
+                        .for_each(|class| _ = cosets.put(class.coset(outer), true));
                 } else {
-                    let halves = &holders[holder_slot(inner.min(outer - 1), outer - 1)];
-                    for half in halves.iter().filter(|half| inner < outer || halves.get(half ^ 1)) {
+                    let below = outer - Bits(1);
+                    let halves = &holders[holder_slot(inner.min(below), below)];
+                    for half in halves
+                        .iter()
+                        .filter(|half| inner < outer || halves.get(half ^ 1))
+                    {
                         cosets.put(half / 2, true);
                     }
                 }
                 holders.push(cosets)?;
             }
         }
-        let is_whole = |order: &usize| {
+        let is_whole = |order: &Order| {
             let depth = layout.depth(*order);
-            classes.iter().all(|class| holders[holder_slot(depth, depth)].get(class.coset(depth)))
+            classes
+                .iter()
+                .all(|class| holders[holder_slot(depth, depth)].get(class.coset(depth)))
         };
-        let whole = (1..=layout.geometry().max_order).take_while(is_whole).count();
-        let (allowed_classes, rota) = (classes.len(), Rota::new(layout, &classes, spread, whole)?);
-        let narrow = allowed_classes * 8 <= census.classes().count();
+        let whole = Order(1)
+            .through(layout.geometry().max_order)
+            .take_while(is_whole)
+            .last()
+            .unwrap_or(Order::PAGE);
+        let (allowed_classes, rotation) = (
+            classes.len(),
+            Rotation::new(layout, &classes, spread, whole)?,
+        );
+        let narrow = allowed_classes * 8 <= present.classes().count();
         Ok(Placement {
             layout: layout.clone(),
             frames,
@@ -88,7 +129,7 @@ impl Placement {
             holders,
             allowed_classes,
             narrow,
-            rota,
+            rotation,
         })
     }
 
@@ -120,35 +161,39 @@ impl Placement {
 
     /// One word of the cosets at depth `outer` that contain a wholly allowed one at `inner`.
     #[inline]
-    pub(crate) fn holders(&self, inner: usize, outer: usize, word: usize) -> u64 {
-        self.holders.get(holder_slot(inner, outer)).map_or(0, |cosets| cosets.word(word))
+    pub(crate) fn holders(&self, inner: Bits, outer: Bits, word: usize) -> u64 {
+        self.holders
+            .get(holder_slot(inner, outer))
+            .map_or(0, |cosets| cosets.word(word))
     }
 
     #[inline]
-    fn holds(&self, inner: usize, outer: usize, class: Class) -> bool {
-        self.holders.get(holder_slot(inner, outer)).is_some_and(|set| set.get(class.coset(outer)))
+    fn holds(&self, inner: Bits, outer: Bits, class: Class) -> bool {
+        self.holders
+            .get(holder_slot(inner, outer))
+            .is_some_and(|set| set.get(class.coset(outer)))
     }
 
     /// Whether a block of this order, with a frame of this class in it, is wholly allowed.
     #[inline]
-    pub fn allows(&self, class: Class, order: usize) -> bool {
+    pub fn allows(&self, class: Class, order: Order) -> bool {
         let depth = self.layout.depth(order);
         self.holds(depth, depth, class)
     }
 
     /// Whether the block of this order around `pfn` is wholly allowed.
-    pub fn contains(&self, pfn: Pfn, order: usize) -> bool {
+    pub fn contains(&self, pfn: Pfn, order: Order) -> bool {
         self.allows(self.layout.class_of(pfn), order)
     }
 
     /// Whether the block of this order around `pfn` has an allowed frame.
-    pub fn touches(&self, pfn: Pfn, order: usize) -> bool {
-        self.holds(0, self.layout.depth(order), self.layout.class_of(pfn))
+    pub fn touches(&self, pfn: Pfn, order: Order) -> bool {
+        self.holds(Bits(0), self.layout.depth(order), self.layout.class_of(pfn))
     }
 
     /// Whether any block of this order is wholly allowed.
-    pub fn fits(&self, order: usize) -> bool {
-        let top = self.layout.depth(self.layout.geometry().max_order);
+    pub fn fits(&self, order: Order) -> bool {
+        let top = self.layout.window_depth();
         let cosets = self.holders.get(holder_slot(self.layout.depth(order), top));
         cosets.is_some_and(|cosets| cosets.words().iter().any(|&word| word != 0))
     }
@@ -156,20 +201,30 @@ impl Placement {
     /// The class whose turn it is, unless pages are packed.
     #[inline]
     pub fn class_at(&self, turn: usize) -> Option<Class> {
-        self.rota.class_at(turn)
+        self.rotation.class_at(turn)
     }
 
     /// The run that starts at this turn. The block around a frame of the turn's class serves it.
     #[inline]
     pub fn run_at(&self, turn: usize) -> Run {
-        self.rota.run_at(turn)
+        self.rotation.run_at(turn)
     }
 
     /// The allowed frames of the window that starts at `window`, lowest first.
     pub fn frames_in(&self, window: Pfn) -> impl Iterator<Item = Pfn> + '_ {
-        let (base, order) = (self.layout.class_of(window), self.layout.geometry().max_order);
-        let len = if self.holds(0, self.layout.depth(order), base) { 1 << order } else { 0 };
+        let (base, order) = (
+            self.layout.class_of(window),
+            self.layout.geometry().max_order,
+        );
+        let len = if self.holds(Bits(0), self.layout.depth(order), base) {
+            order.pages()
+        } else {
+            0
+        };
         let class = move |pfn: Pfn| Class(base.0 ^ self.layout.position(pfn).class);
-        (window..window + len).filter(move |&pfn| self.holds(0, 0, class(pfn)))
+        window
+            .run_of(len)
+            .iter()
+            .filter(move |&pfn| self.holds(Bits(0), Bits(0), class(pfn)))
     }
 }

@@ -11,6 +11,16 @@ use crate::MAX_FUNCTIONS;
 const WORDS: usize = (1 << MAX_FUNCTIONS) / 64;
 
 /// A set of bins or of colours.
+///
+/// # Examples
+///
+/// ```
+/// use pagewright_core::Set;
+///
+/// let bins = Set::parse(b"0-3,8", 16).unwrap();
+/// assert_eq!((Set::below(16) - bins).to_string(), "4-7,9-15");
+/// assert!(Set::parse(b"16", 16).is_err());
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Set([u64; WORDS]);
 
@@ -27,10 +37,19 @@ impl fmt::Display for ListError<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             ListError::Syntax(item) => {
-                write!(f, "{} is not a number or a rising range such as 0-3", Quoted(item))
+                write!(
+                    f,
+                    "{} is not a number or a rising range such as 0-3",
+                    Quoted(item)
+                )
             }
             ListError::Range(item, count) => {
-                write!(f, "{} is past the map, which gives {}", Quoted(item), Set::below(count))
+                write!(
+                    f,
+                    "{} is past the map, which gives {}",
+                    Quoted(item),
+                    Set::below(count)
+                )
             }
         }
     }
@@ -64,7 +83,9 @@ impl Set {
 
     /// Whether `member` is in the set.
     pub fn contains(&self, member: usize) -> bool {
-        self.0.get(member / 64).is_some_and(|word| word >> (member % 64) & 1 != 0)
+        self.0
+            .get(member / 64)
+            .is_some_and(|word| word >> (member % 64) & 1 != 0)
     }
 
     /// Whether the set has no members.
@@ -79,7 +100,10 @@ impl Set {
 
     /// The members, lowest first.
     pub fn iter(&self) -> impl Iterator<Item = usize> + '_ {
-        self.0.iter().enumerate().flat_map(|(i, &word)| ones(word).map(move |bit| i * 64 + bit))
+        self.0
+            .iter()
+            .enumerate()
+            .flat_map(|(i, &word)| ones(word).map(move |bit| i * 64 + bit))
     }
 
     /// This set, or `other` if this one is empty.
@@ -123,7 +147,9 @@ fn parse_item(item: &[u8], count: usize) -> Result<Set, ListError<'_>> {
     if last >= count {
         return Err(ListError::Range(item, count));
     }
-    Ok((first..=last).filter(|member| (member - first) % size < used).collect())
+    Ok((first..=last)
+        .filter(|member| (member - first) % size < used)
+        .collect())
 }
 
 impl FromIterator<usize> for Set {

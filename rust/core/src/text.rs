@@ -29,7 +29,10 @@ pub fn digits(word: &[u8], radix: u32) -> Result<u64, NumberError> {
         return Err(NumberError::NotDigits);
     }
     let append = |sum: u64, next: u64| sum.checked_mul(radix.into())?.checked_add(next);
-    word.iter().filter_map(digit).try_fold(0, append).ok_or(NumberError::TooLarge)
+    word.iter()
+        .filter_map(digit)
+        .try_fold(0, append)
+        .ok_or(NumberError::TooLarge)
 }
 
 /// What follows `0x`, if `word` starts so.
@@ -42,13 +45,39 @@ pub fn number(word: &[u8]) -> Result<u64, NumberError> {
     after_hex_prefix(word).map_or_else(|| digits(word, 10), |hex| digits(hex, 16))
 }
 
+/// A number of bytes as Linux writes them: decimal or `0x`, with an optional K, M, G, T, P or E.
+pub fn parse_size(word: &[u8]) -> Option<u64> {
+    let (last, rest) = word.split_last()?;
+    let is_digit = after_hex_prefix(word).is_some() && last.is_ascii_hexdigit();
+    match b"KMGTPE"
+        .iter()
+        .position(|&unit| unit == last.to_ascii_uppercase())
+    {
+        Some(unit) if !is_digit => number(rest).ok()?.checked_mul(1 << (10 * (unit + 1))),
+        _ => number(word).ok(),
+    }
+}
+
+/// A limit in bytes, in the syntax of `memory.max`. No limit is `u64::MAX`.
+pub fn parse_limit(text: &[u8]) -> Option<u64> {
+    match trim(text) {
+        b"" | b"max" => Some(u64::MAX),
+        size => parse_size(size),
+    }
+}
+
 /// Users' text in a message: quoted, escaped and cut short.
 pub struct Quoted<'a>(pub &'a [u8]);
 
 impl fmt::Display for Quoted<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (shown, rest) = self.0.split_at(self.0.len().min(32));
-        write!(f, "\"{}{}\"", shown.escape_ascii(), if rest.is_empty() { "" } else { "..." })
+        write!(
+            f,
+            "\"{}{}\"",
+            shown.escape_ascii(),
+            if rest.is_empty() { "" } else { "..." }
+        )
     }
 }
 
@@ -62,7 +91,10 @@ pub struct Line {
 impl Line {
     /// Formats a line.
     pub fn new(text: fmt::Arguments<'_>) -> Line {
-        let mut line = Line { bytes: [0; 320], len: 0 };
+        let mut line = Line {
+            bytes: [0; 320],
+            len: 0,
+        };
         let _ = fmt::write(&mut line, text);
         line
     }

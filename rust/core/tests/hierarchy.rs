@@ -9,27 +9,38 @@ use pagewright_core::Dimension::{Bin, Color};
 use pagewright_core::*;
 use proptest::prelude::*;
 
-fn ask(bins: &str, colors: &str, exclusive: bool) -> Request {
-    Request { frames: Pair([list(bins), list(colors)]), restricted: Set::EMPTY, exclusive }
+fn ask(bins: &str, colors: &str, exclusive: bool) -> GroupConfig {
+    GroupConfig {
+        frames: Pair([list(bins), list(colors)]),
+        restricted: Set::EMPTY,
+        exclusive,
+    }
 }
 
 /// The groups get the ids from 2 on. The maps share bits 12 and 13.
-fn resolve(groups: &[(usize, Request)]) -> Result<Vec<Grant>, Conflict> {
-    let layout =
-        Layout::new(Pair([map("12;13;19;20", X86), map("12;13;14;15", X86)]), X86).unwrap();
-    let census = Census::new(&layout, layout.windows(0..1 << 18)).unwrap();
+fn resolve(groups: &[(usize, GroupConfig)]) -> Result<Vec<Grant>, Conflict> {
+    let layout = Layout::new(
+        Pair([map("12;13;19;20", X86), map("12;13;14;15", X86)]),
+        X86,
+    )
+    .unwrap();
+    let present = PresentClasses::new(&layout, layout.windows(Pfn(0).run_of(1 << 18))).unwrap();
     let mut hierarchy = Hierarchy::new().unwrap();
-    for (id, &(parent, request)) in (2..).zip(groups) {
-        hierarchy.add(id, parent).unwrap();
-        *hierarchy.request_mut(id).unwrap() = request;
+    for (id, &(parent, config)) in (2..).zip(groups) {
+        hierarchy.add(GroupId(id), GroupId(parent as u32)).unwrap();
+        *hierarchy.config_mut(GroupId(id)).unwrap() = config;
     }
-    let grants = hierarchy.resolve(&layout, &census, &[])?;
-    assert_eq!(*hierarchy.resolve(&layout, &census, &grants)?, *grants);
+    let grants = hierarchy.resolve(&layout, &present, &[])?;
+    assert_eq!(*hierarchy.resolve(&layout, &present, &grants)?, *grants);
     Ok(grants.iter().flatten().copied().collect())
 }
 
-fn bins(groups: &[(usize, Request)]) -> Vec<String> {
-    resolve(groups).unwrap().iter().map(|grant| grant.effective[Bin].to_string()).collect()
+fn bins(groups: &[(usize, GroupConfig)]) -> Vec<String> {
+    resolve(groups)
+        .unwrap()
+        .iter()
+        .map(|grant| grant.effective[Bin].to_string())
+        .collect()
 }
 
 #[test]
@@ -42,7 +53,11 @@ fn children_inherit_and_cannot_widen() {
     ];
     assert_eq!(bins(&groups), ["0-15", "0-3", "0-3", "2-3", "0-3"]);
     assert_eq!(
-        resolve(&groups).unwrap().iter().map(|grant| grant.domain).collect::<Vec<_>>(),
+        resolve(&groups)
+            .unwrap()
+            .iter()
+            .map(|grant| grant.domain.0)
+            .collect::<Vec<_>>(),
         [1, 2, 2, 4, 2]
     );
 }
@@ -62,8 +77,18 @@ fn a_claim_is_withdrawn_from_ancestors_and_strangers() {
 #[test]
 fn claims_conflict_and_cannot_take_everything() {
     let overlap = resolve(&[(1, ask("0-3", "", true)), (1, ask("3-5", "", true))]);
-    assert!(matches!(overlap, Err(Conflict::Claimed(Bin, 3, [2, 3] | [3, 2]))));
-    assert_eq!(resolve(&[(1, ask("0-15", "", true))]), Err(Conflict::NothingLeft(ROOT)));
+    assert!(matches!(
+        overlap,
+        Err(Conflict::Claimed(
+            Bin,
+            3,
+            [GroupId(2), GroupId(3)] | [GroupId(3), GroupId(2)]
+        ))
+    ));
+    assert_eq!(
+        resolve(&[(1, ask("0-15", "", true))]),
+        Err(Conflict::NothingLeft(GroupId::ROOT))
+    );
     assert_eq!(bins(&[(1, ask("", "", true))]), ["0-15", "0-15"]);
 }
 
@@ -75,7 +100,10 @@ fn bins_and_colours_without_memory_act_as_empty() {
 
 #[test]
 fn restricted_colours_default_to_the_highest_eighth_that_has_memory() {
-    let written = Request { restricted: list("1-2"), ..Request::default() };
+    let written = GroupConfig {
+        restricted: list("1-2"),
+        ..GroupConfig::default()
+    };
     let groups = [
         (1, ask("", "0-3", false)),
         (1, ask("0", "", false)),
@@ -83,25 +111,35 @@ fn restricted_colours_default_to_the_highest_eighth_that_has_memory() {
         (4, ask("", "2-9", false)),
         (4, ask("", "8-9", false)),
     ];
-    let restricted: Vec<String> =
-        resolve(&groups).unwrap().iter().map(|g| g.restricted.to_string()).collect();
+    let restricted: Vec<String> = resolve(&groups)
+        .unwrap()
+        .iter()
+        .map(|g| g.restricted.to_string())
+        .collect();
     assert_eq!(restricted, ["14-15", "3", "12", "1-2", "2", "9"]);
 }
 
-fn any_groups() -> impl Strategy<Value = Vec<(usize, Request)>> {
+fn any_groups() -> impl Strategy<Value = Vec<(usize, GroupConfig)>> {
     let set = || {
-        prop_oneof![Just(0), any::<u16>(), any::<[u16; 3]>().prop_map(|[a, b, c]| a & b & c)]
-            .prop_map(set_of)
+        prop_oneof![
+            Just(0),
+            any::<u16>(),
+            any::<[u16; 3]>().prop_map(|[a, b, c]| a & b & c)
+        ]
+        .prop_map(set_of)
     };
-    let request = (set(), set(), set(), prop::bool::weighted(0.25)).prop_map(
-        |(bins, colors, restricted, exclusive)| Request {
+    let config = (set(), set(), set(), prop::bool::weighted(0.25)).prop_map(
+        |(bins, colors, restricted, exclusive)| GroupConfig {
             frames: Pair([bins, colors]),
             restricted,
             exclusive,
         },
     );
-    prop::collection::vec((any::<usize>(), request), 1..8).prop_map(|groups| {
-        (1..).zip(groups).map(|(known, (parent, request))| (1 + parent % known, request)).collect()
+    prop::collection::vec((any::<usize>(), config), 1..8).prop_map(|groups| {
+        (1..)
+            .zip(groups)
+            .map(|(known, (parent, config))| (1 + parent % known, config))
+            .collect()
     })
 }
 

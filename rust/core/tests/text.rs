@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use common::*;
 use pagewright_core::map_text::{parse, Fault, MapError};
 use pagewright_core::set::ListError;
-use pagewright_core::text::Line;
+use pagewright_core::text::{parse_limit, Line};
 use pagewright_core::*;
 use proptest::prelude::*;
 
@@ -36,7 +36,10 @@ fn bits_inside_the_page_are_cancelled_and_never_masked() {
 #[test]
 fn offsets_and_high_bits_count() {
     let zen = map("33 40\noffset 0x20000000 above 0x100000000", X86);
-    assert_eq!([0x2_0000_0000, 0x2_2000_0000, 0x100_2000_0000, 0].map(|a| zen.of(a)), [0, 1, 1, 0]);
+    assert_eq!(
+        [0x2_0000_0000, 0x2_2000_0000, 0x100_2000_0000, 0].map(|a| zen.of(a)),
+        [0, 1, 1, 0]
+    );
     assert_eq!(map("29; offset 0x20000000", X86).of(0x2000_0000), 0);
 }
 
@@ -61,19 +64,33 @@ fn a_fault_is_named_with_its_line() {
             "{text:?}"
         );
     }
-    assert!(matches!(parse(b"\xff\xfe1\x002\x00", X86), Err(MapError::Line(1, Fault::Utf16, _))));
+    assert!(matches!(
+        parse(b"\xff\xfe1\x002\x00", X86),
+        Err(MapError::Line(1, Fault::Utf16, _))
+    ));
 }
 
 #[test]
 fn the_limits_are_exact() {
     let bits = |range: std::ops::Range<u32>| range.map(|bit| format!("{bit};")).collect::<String>();
     assert_eq!(map(&bits(6..22), X86).count(), 1024);
-    assert_eq!(parse(bits(12..23).as_bytes(), X86), Err(MapError::TooManyFunctions(11)));
+    assert_eq!(
+        parse(bits(12..23).as_bytes(), X86),
+        Err(MapError::TooManyFunctions(11))
+    );
     assert!(parse(&[b' '; 4096], X86).is_ok());
     assert_eq!(parse(&[b' '; 4097], X86), Err(MapError::TooLong));
-    let join =
-        |end| Layout::new(Pair([map(&bits(12..22), X86), map(&bits(18..end), X86)]), X86).err();
-    assert_eq!((join(26), join(27)), (None, Some(LayoutError::TooManyFunctions(15))));
+    let join = |end| {
+        Layout::new(
+            Pair([map(&bits(12..22), X86), map(&bits(18..end), X86)]),
+            X86,
+        )
+        .err()
+    };
+    assert_eq!(
+        (join(26), join(27)),
+        (None, Some(LayoutError::TooManyFunctions(15)))
+    );
 }
 
 #[test]
@@ -141,5 +158,22 @@ proptest! {
         let expected: BTreeSet<u64> = span(&functions).into_iter().filter(|f| f % 4096 == 0).collect();
         prop_assert_eq!(reduced.count(), expected.len());
         prop_assert_eq!(span(reduced.functions()), expected);
+    }
+}
+
+#[test]
+fn limits_are_written_as_for_memory_max() {
+    let good = [
+        ("max\n", u64::MAX),
+        ("0", 0),
+        (" 64m\r\n", 64 << 20),
+        ("0x1e", 30),
+        ("1E", 1 << 60),
+    ];
+    for (text, bytes) in good {
+        assert_eq!(parse_limit(text.as_bytes()), Some(bytes), "{text}");
+    }
+    for text in ["-1", "M", "1.5G", "64MB", "16E", "1 2"] {
+        assert_eq!(parse_limit(text.as_bytes()), None, "{text}");
     }
 }

@@ -6,7 +6,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use anyhow::{anyhow, ensure, Context, Result};
-use pagewright_core::{map_text, AddressMap, Dimension, Geometry, Pair};
+use pagewright_core::{map_text, AddressMap, Dimension, Geometry, Order, Pair};
 use serde::Serialize;
 
 use crate::kernel;
@@ -65,7 +65,7 @@ pub fn page_size() -> u64 {
 /// Linux's usual geometry for a page size.
 pub fn geometry(page_size: u64) -> Geometry {
     let page_shift = page_size.ilog2() as usize;
-    Geometry { page_shift, max_order: [10, 11, 13][(page_shift.clamp(12, 16) - 12) / 2] }
+    Geometry { page_shift, max_order: Order([10, 11, 13][(page_shift.clamp(12, 16) - 12) / 2]) }
 }
 
 /// Reads a text file, or standard input for `-`, that is UTF-8 or UTF-16. Other encodings pass as

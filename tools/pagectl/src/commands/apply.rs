@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs};
 
 use anyhow::{anyhow, ensure, Context, Result};
-use pagewright_core::cma::parse_limit;
+use pagewright_core::text::parse_limit;
 use pagewright_core::{AddressMap, Dimension, Pair, Set};
 use serde::Serialize;
 

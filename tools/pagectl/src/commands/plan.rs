@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::{fmt, fs};
 
 use anyhow::{anyhow, ensure, Context, Result};
-use pagewright_core::{AddressMap, Census, Dimension, Frames, Layout, Pair, Set};
+use pagewright_core::{AddressMap, Dimension, Frames, Layout, Pair, Pfn, PresentClasses, Set};
 use serde::Serialize;
 
 use crate::maps::{self, geometry, page_size};
@@ -139,9 +139,12 @@ pub fn run(args: &Args, out: Output) -> Result<()> {
     let (maps, memory, count) = (chosen_maps(args)?, memory_bytes(args)?, usize::from(args.groups));
     let layout = Layout::new(maps, geometry(page_size()))
         .map_err(|_| anyhow!("the two maps have too many functions together"))?;
-    let census = Census::new(&layout, layout.windows(0..(memory / page_size()) as usize))
-        .map_err(|_| anyhow!("out of memory"))?;
-    let pairs: Vec<Pair<usize>> = census.classes().map(|class| layout.values(class)).collect();
+    let present = PresentClasses::new(
+        &layout,
+        layout.windows(Pfn(0).run_of((memory / page_size()) as usize)),
+    )
+    .map_err(|_| anyhow!("out of memory"))?;
+    let pairs: Vec<Pair<usize>> = present.classes().map(|class| layout.values(class)).collect();
     let share = |frames: &Frames| {
         let classes = pairs.iter().filter(|&&pair| frames.allows(pair)).count();
         let [bins, colors] = maps.0.map(|map| map.count());

@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/* Helpers that reserve the areas at boot, lend them to the page allocator and take pages back. */
+#include "helpers.h"
+
+#include <linux/cma.h>
+#include <linux/cma_global.h>
+#include <linux/memblock.h>
+
+#include "internal.h"
+
+static struct pagewright_cma_boot boot __ro_after_init;
+static const char *areas_text __initdata, *mode_text __initdata;
+
+static int __init note_areas(char *text)
+{
+	areas_text = text ?: "";
+	return 0;
+}
+early_param("cma_global", note_areas);
+
+static int __init note_mode(char *text)
+{
+	mode_text = text ?: "";
+	return 0;
+}
+early_param("cma_global.mode", note_mode);
+
+const struct pagewright_cma_boot *pagewright_cma_booted(void)
+{
+	return &boot;
+}
+
+/*
+ * Runs just before memblock hands over to the page allocator. With several nodes it runs earlier,
+ * before each node's own tables go to the top of that node, where no area could then cross.
+ */
+void __init cma_global_reserve(void)
+{
+	static struct pagewright_cma_span free[256] __initdata;
+	static bool done __initdata;
+	const u64 granule = CMA_MIN_ALIGNMENT_BYTES;
+	phys_addr_t start, end;
+	size_t count = 0;
+	u64 i;
+
+	if (done || (!areas_text && !mode_text))
+		return;
+	done = true;
+	/* Rounding comes before merging, which leaves out a pageblock that two nodes share. */
+	for_each_free_mem_range(i, NUMA_NO_NODE, MEMBLOCK_NONE, &start, &end, NULL) {
+		start = round_up(start, granule);
+		end = round_down(end, granule);
+		if (start >= end)
+			continue;
+		if (count && free[count - 1].end == start)
+			free[count - 1].end = end;
+		else if (count < ARRAY_SIZE(free))
+			free[count++] = (struct pagewright_cma_span){ start, end };
+	}
+	pagewright_hook_cma_plan(areas_text, mode_text, free, count, granule, &boot);
+
+	for (i = 0; i < boot.count; i++) {
+		u64 base = boot.areas[i].start, size = boot.areas[i].end - base;
+
+		/* memblock may have grown its own table into the range meanwhile. */
+		if (memblock_is_region_reserved(base, size) || memblock_reserve(base, size))
+			goto undo;
+		accept_memory(base, size);
+	}
+	return;
+undo:
+	while (i--)
+		memblock_phys_free(boot.areas[i].start, boot.areas[i].end - boot.areas[i].start);
+	boot.count = 0;
+	strscpy((char *)boot.complaint, "cma_global: memblock could not reserve the areas",
+		sizeof(boot.complaint));
+}
+
+/* At the same stage as Linux's own areas, so that the watermarks allow for them. */
+static int __init lend_areas(void)
+{
+	for (size_t i = 0; i < boot.count && !boot.hold; i++) {
+		unsigned long pfn = PHYS_PFN(boot.areas[i].start), end = PHYS_PFN(boot.areas[i].end);
+
+		totalcma_pages += end - pfn;
+		for (; pfn < end; pfn += pageblock_nr_pages)
+			init_cma_reserved_pageblock(pfn_to_page(pfn));
+	}
+	return 0;
+}
+core_initcall(lend_areas);
+
+int pagewright_cma_node(unsigned long pfn)
+{
+	return page_to_nid(pfn_to_page(pfn));
+}
+
+bool pagewright_cma_same_zone(unsigned long pfn, unsigned long other)
+{
+	return page_zone(pfn_to_page(pfn)) == page_zone(pfn_to_page(other));
+}
+
+/* The range lies in one zone. */
+int pagewright_cma_take(unsigned long start, unsigned long end)
+{
+	/* Two callers cannot isolate the same pageblock at once. */
+	static DEFINE_MUTEX(isolating);
+	unsigned long head;
+	int error;
+
+	if (mutex_lock_killable(&isolating))
+		return -EINTR;
+	/* A large folio moves only if the range has its head. A stale answer does no harm. */
+	head = clamp(folio_pfn(pfn_folio(start)), pageblock_start_pfn(start), start);
+	error = alloc_contig_range(head, end, MIGRATE_CMA, GFP_KERNEL | __GFP_NOWARN);
+	if (!error)
+		pagewright_cma_give_back(head, start);
+	mutex_unlock(&isolating);
+	return error;
+}
+
+/* Unlike free_contig_range(), this yields, and puts up with a scanner's passing reference. */
+void pagewright_cma_give_back(unsigned long start, unsigned long end)
+{
+	for (unsigned long pfn = start; pfn < end; pfn++) {
+		__free_page(pfn_to_page(pfn));
+		if (pageblock_aligned(pfn))
+			cond_resched();
+	}
+}
+
+bool pagewright_cma_frame_is_used(unsigned long pfn)
+{
+	return page_count(pfn_to_page(pfn));
+}
+
+void pagewright_cma_zero(unsigned long start, unsigned long end)
+{
+	for (unsigned long pfn = start; IS_ENABLED(CONFIG_KASAN) && pfn < end; pfn++)
+		page_kasan_tag_reset(pfn_to_page(pfn));
+	memset(page_address(pfn_to_page(start)), 0, PFN_PHYS(end - start));
+}
+
+struct cgroup_subsys_state *pagewright_cma_group_get(unsigned int *id)
+{
+	struct cgroup_subsys_state *css = task_get_css(current, palloc_cgrp_id);
+
+	*id = css->id;
+	return css;
+}
+
+void pagewright_cma_group_put(struct cgroup_subsys_state *css)
+{
+	css_put(css);
+}

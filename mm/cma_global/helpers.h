@@ -1,0 +1,70 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* The C that sys/ may call. Bindgen reads this file. */
+#ifndef _PAGEWRIGHT_CMA_GLOBAL_HELPERS_H
+#define _PAGEWRIGHT_CMA_GLOBAL_HELPERS_H
+
+#include "../../rust/helpers/helpers.h"
+
+enum {
+	PAGEWRIGHT_CMA_AREAS = 256,
+	PAGEWRIGHT_CMA_HUGE_ORDER = PMD_SHIFT - PAGE_SHIFT,
+};
+
+/* helpers.c */
+struct pagewright_cma_span {
+	u64 start, end;
+};
+
+/* What the boot line came to. It does not change after mm_core_init(). */
+struct pagewright_cma_boot {
+	struct pagewright_cma_span areas[PAGEWRIGHT_CMA_AREAS];
+	size_t count;
+	bool hold;
+	u8 complaint[320];
+};
+
+const struct pagewright_cma_boot *pagewright_cma_booted(void);
+void pagewright_hook_cma_plan(const char *areas, const char *mode,
+			      const struct pagewright_cma_span *free, size_t count, u64 granule,
+			      struct pagewright_cma_boot *boot);
+int pagewright_cma_node(unsigned long pfn);
+bool pagewright_cma_same_zone(unsigned long pfn, unsigned long other);
+int pagewright_cma_take(unsigned long start, unsigned long end);
+void pagewright_cma_give_back(unsigned long start, unsigned long end);
+bool pagewright_cma_frame_is_used(unsigned long pfn);
+void pagewright_cma_zero(unsigned long start, unsigned long end);
+struct cgroup_subsys_state *pagewright_cma_group_get(unsigned int *id);
+void pagewright_cma_group_put(struct cgroup_subsys_state *css);
+
+/* helpers_heap.c. A buffer is Rust's; a device is a struct device, and a table a struct sg_table. */
+struct pagewright_heap_ops {
+	int (*allocate)(size_t len, void **buffer);
+	void (*release)(void *buffer);
+	/* The frame of page @index, if @count pages from there are in the buffer and aligned, or 0. */
+	unsigned long (*frame)(void *buffer, unsigned long index, unsigned long count);
+	int (*mmap)(void *buffer, struct vm_area_struct *vma, unsigned long address,
+		    unsigned long index, unsigned long count);
+	int (*map)(void *buffer, void *device, int direction, void **table);
+	void (*unmap)(void *buffer, void *table);
+	void (*sync)(void *buffer, int direction, bool for_cpu);
+};
+
+int pagewright_heap_add(const struct pagewright_heap_ops *ops);
+int pagewright_heap_remap(struct vm_area_struct *vma, unsigned long address, unsigned long pfn,
+			  unsigned long count);
+int pagewright_heap_map(void *device, unsigned long pfn, unsigned long count, int direction,
+			void **table);
+void pagewright_heap_unmap(void *device, void *table, int direction);
+void pagewright_heap_sync(void *device, void *table, int direction, bool for_cpu);
+
+/* What a driver that imports a buffer gets to see. For KUnit. */
+struct pagewright_import {
+	u64 address;		/* the device's, of the first segment */
+	u64 bytes;		/* in the segments that follow on from it without a gap */
+	u64 kernel_address;	/* the physical address behind dma_buf_vmap() */
+	bool zeroed;
+};
+
+int pagewright_heap_test_import(size_t len, struct pagewright_import *seen);
+
+#endif

@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/* Helpers for restricted mappings: the VMA flag, the accessed bits and the cache's geometry. */
+#include "helpers.h"
+
+#include <linux/cacheinfo.h>
+#include <linux/mmu_notifier.h>
+#include <linux/page_idle.h>
+#include <linux/pagewalk.h>
+#include <asm/tlbflush.h>
+
+static bool is_anonymous(struct vm_area_struct *vma)
+{
+	return (vma_is_anonymous(vma) || vma_is_anon_shmem(vma)) && !(vma->vm_flags & VM_SPECIAL);
+}
+
+/* Looks at the whole range first, so that a refusal changes no part of it. */
+int colormap_before_advice(struct mm_struct *mm, unsigned long start, unsigned long end,
+			   int behavior)
+{
+	VMA_ITERATOR(vmi, mm, untagged_addr(start));
+	struct vm_area_struct *vma;
+	bool anonymous = true;
+
+	if (!colormap_is_advice(behavior))
+		return 0;
+	if (mmap_read_lock_killable(mm))
+		return -EINTR;
+	for_each_vma_range(vmi, vma, untagged_addr(end))
+		anonymous &= is_anonymous(vma);
+	mmap_read_unlock(mm);
+	return colormap_hook_mmap(anonymous);
+}
+
+int colormap_advise_vma(struct vm_area_struct *vma, unsigned long *flags, int behavior)
+{
+	if (!is_anonymous(vma))
+		return -EINVAL;
+	*flags &= ~VM_COLOR_RESTRICT;
+	if (behavior == MADV_COLOR_RESTRICT)
+		*flags |= VM_COLOR_RESTRICT;
+	return 0;
+}
+
+/* A range with a hole gets -ENOMEM, yet its VMAs have been switched. */
+int colormap_after_advice(struct mm_struct *mm, unsigned long start, unsigned long end,
+			  int behavior, int error)
+{
+	int moved = colormap_is_advice(behavior) ? colormap_hook_advised(mm, start, end) : 0;
+
+	return error ?: moved;
+}
+
+static u8 test_accessed(struct mm_struct *mm, unsigned long address)
+{
+	struct vm_area_struct *vma = vma_lookup(mm, address);
+	u8 state = COLOR_PAGE_PRESENT;
+	struct folio_walk walk;
+	struct folio *folio;
+	bool young = false;
+
+	if (!vma || !vma_is_anonymous(vma))
+		return 0;
+	folio = folio_walk_start(&walk, vma, address, 0);
+	if (!folio)
+		return 0;
+	if (walk.level == FW_LEVEL_PTE) {
+		young = ptep_clear_young_notify(vma, address, walk.ptep);
+	} else if (IS_ENABLED(CONFIG_TRANSPARENT_HUGEPAGE) && walk.level == FW_LEVEL_PMD) {
+		young = pmdp_clear_young_notify(vma, address & PMD_MASK, walk.pmdp);
+		state |= COLOR_PAGE_HUGE;
+	}
+	if (young) {
+		/* folio_referenced() counts this flag as it would have counted the bit. */
+		folio_set_young(folio);
+		folio_clear_idle(folio);
+		state |= COLOR_PAGE_ACCESSED;
+	}
+	folio_walk_end(&walk, vma);
+	return state;
+}
+
+int pagewright_test_accessed(const u64 *addresses, size_t count, u8 *states)
+{
+	struct mm_struct *mm = current->mm;
+	u8 seen = 0;
+
+	if (!mm)
+		return -EINVAL;
+	if (mmap_read_lock_killable(mm))
+		return -EINTR;
+	for (size_t i = 0; i < count; i++)
+		seen |= states[i] = test_accessed(mm, untagged_addr(addresses[i]) & PAGE_MASK);
+	/* A CPU sets the bit again only when it has to reload the entry. */
+	if (seen & COLOR_PAGE_ACCESSED)
+		flush_tlb_mm(mm);
+	mmap_read_unlock(mm);
+	return 0;
+}
+
+/* The span of addresses after which the last-level cache's sets repeat, or 0. */
+unsigned long pagewright_cache_way_bytes(void)
+{
+	struct cpu_cacheinfo *caches = get_cpu_cacheinfo(cpumask_first(cpu_online_mask));
+	struct cacheinfo *last;
+
+	if (!caches->info_list || !caches->num_leaves)
+		return 0;
+	last = &caches->info_list[caches->num_leaves - 1];
+	return (unsigned long)last->number_of_sets * last->coherency_line_size;
+}

@@ -1,0 +1,14 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* The C that sys.rs may call, besides <linux/colormap.h>. Bindgen reads this file. */
+#ifndef _PAGEWRIGHT_COLORMAP_HELPERS_H
+#define _PAGEWRIGHT_COLORMAP_HELPERS_H
+
+#include <linux/colormap.h>
+
+unsigned long pagewright_cache_way_bytes(void);
+int pagewright_test_accessed(const u64 *addresses, size_t count, u8 *states);
+
+/* Implemented in Rust: see sys.rs. */
+int colormap_hook_advised(struct mm_struct *mm, unsigned long start, unsigned long end);
+
+#endif

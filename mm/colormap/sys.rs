@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The system calls of restricted mappings, and the accessed bits.
+
+use core::ops::Range;
+
+use kernel::error::to_result;
+use kernel::prelude::*;
+use kernel::uaccess::UserPtr;
+use pagewright_sys::ffi::errno;
+use pagewright_sys::mm::LiveMm;
+
+pagewright_sys::bindings!();
+
+/// The most addresses in one `PR_COLOR_TEST_ACCESSED`.
+pub(crate) const TEST_ACCESSED_MAX: usize = c::COLOR_TEST_ACCESSED_MAX as usize;
+
+/// The hooks. All may sleep, and none is called with a lock held.
+pub(crate) trait ColorHooks {
+    /// A mapping is about to be made restricted, or to be switched either way.
+    fn before_switch(anonymous: bool) -> Result;
+    /// The mappings at `addresses` have been switched.
+    fn switched(mm: LiveMm<'_>, addresses: Range<usize>) -> Result;
+    /// `PR_COLOR_TEST_ACCESSED`, with the caller's arguments.
+    fn test_accessed(addresses: UserPtr, count: usize, states: UserPtr, reserved: usize) -> Result;
+}
+
+/// Tests and clears the accessed bits of the current process, as `<uapi/linux/colormap.h>` says.
+pub(crate) fn test_accessed(addresses: &[u64], states: &mut [u8]) -> Result {
+    let count = addresses.len().min(states.len());
+    // SAFETY: both slices have `count` elements.
+    to_result(unsafe {
+        c::pagewright_test_accessed(addresses.as_ptr(), count, states.as_mut_ptr())
+    })
+}
+
+/// The span of addresses after which the last-level cache's sets repeat, or 0 if it is unknown.
+pub(crate) fn cache_way_bytes() -> usize {
+    // SAFETY: the helper has no requirements.
+    unsafe { c::pagewright_cache_way_bytes() }
+}
+
+/// What the macro below forwards to. Each trusts its caller in C to pass what `helpers.h` declares.
+#[allow(clippy::missing_safety_doc)]
+pub(crate) mod entry {
+    use super::*;
+
+    pub(crate) unsafe fn mmap<H: ColorHooks>(anonymous: bool) -> i32 {
+        errno(H::before_switch(anonymous))
+    }
+
+    pub(crate) unsafe fn advised<H: ColorHooks>(
+        mm: *mut c::mm_struct,
+        start: usize,
+        end: usize,
+    ) -> i32 {
+        // SAFETY: `do_madvise()` holds the address space, and has dropped its lock.
+        errno(H::switched(unsafe { LiveMm::new(mm) }, start..end))
+    }
+
+    pub(crate) unsafe fn prctl<H: ColorHooks>(a: usize, b: usize, c: usize, d: usize) -> i32 {
+        errno(H::test_accessed(a, b, c, d))
+    }
+}
+
+/// Makes a type's implementation of [`ColorHooks`] the one that Linux calls.
+macro_rules! export_hooks {
+    ($hooks:ty) => {
+        pagewright_sys::export! { entry: crate::sys::entry, c: crate::sys::c, hooks: $hooks;
+            colormap_hook_mmap = mmap(anonymous: bool) -> i32;
+            colormap_hook_advised = advised(mm: *mut c::mm_struct, start: usize, end: usize) -> i32;
+            colormap_prctl = prctl(addresses: usize, count: usize, states: usize, zero: usize) -> i32;
+        }
+    };
+}
+pub(crate) use export_hooks;

@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/* Helpers for palloc.fallback: its key, its worker, page structs, isolation and migration. */
+#include "helpers.h"
+
+#include <linux/irq_work.h>
+#include <linux/memory_hotplug.h>
+#include <linux/workqueue.h>
+
+#include <internal.h>
+
+#define CREATE_TRACE_POINTS
+#include <trace/events/pagewright_fallback.h>
+
+DEFINE_STATIC_KEY_FALSE(pagewright_fallback_key);
+
+void pagewright_fallback_set_active(bool active)
+{
+	pagewright_set_key(&pagewright_fallback_key, active);
+}
+
+/* The id of the group that is allocating or compacting. An interrupt is the root's. */
+unsigned int pagewright_fallback_group(void)
+{
+	struct pagewright_scope *scope = current->pagewright_scope;
+
+	if (!in_task())
+		return init_css_set.subsys[palloc_cgrp_id]->id;
+	if (scope && scope->kind == PAGEWRIGHT_SCOPE_GROUP)
+		return scope->id;
+	return pagewright_task_group(current);
+}
+
+bool __fallback_skips_source(unsigned long pfn, int goal)
+{
+	return pagewright_fallback_hook_skips(pagewright_fallback_group(), pfn, goal);
+}
+
+static struct workqueue_struct *queue;
+
+static void run_worker(struct work_struct *work)
+{
+	pagewright_fallback_hook_work();
+}
+static DECLARE_WORK(worker, run_worker);
+
+static void queue_worker(struct irq_work *work)
+{
+	queue_work(queue, &worker);
+}
+static DEFINE_IRQ_WORK(alarm, queue_worker);
+
+/* The worker runs on the CPU that made the claim and ahead of its task, which so cannot outrun it. */
+int pagewright_fallback_start(void)
+{
+	queue = alloc_workqueue("pagewright_evacuate", WQ_HIGHPRI | WQ_CPU_INTENSIVE | WQ_FREEZABLE, 1);
+	return queue ? 0 : -ENOMEM;
+}
+
+/* Safe under the zone lock, where queue_work() is not. */
+void pagewright_fallback_wake(void)
+{
+	if (queue)
+		irq_work_queue(&alarm);
+}
+
+void pagewright_fallback_flush(void)
+{
+	irq_work_sync(&alarm);
+	flush_work(&worker);
+}
+
+/* The migratetype of the pageblock around @pfn, or -1. */
+int pagewright_fallback_migratetype(unsigned long pfn)
+{
+	struct page *page = pfn_to_online_page(pfn);
+
+	return page ? get_pageblock_migratetype(page) : -1;
+}
+
+struct page *pagewright_fallback_online_page(unsigned long pfn)
+{
+	return pfn_to_online_page(pfn);
+}
+
+/* Takes no lock and no reference, so the tests that would assert one are spelt out. */
+struct pagewright_page_state pagewright_fallback_page_state(struct page *first, size_t offset)
+{
+	struct page *page = first + offset;
+	struct folio *folio = page_folio(page);
+	unsigned long order = PageBuddy(page) ? buddy_order_unsafe(page) : ULONG_MAX;
+
+	return (struct pagewright_page_state) {
+		.free_order = order <= MAX_PAGE_ORDER ? order : -1,
+		.flags = (test_bit(PG_lru, &folio->flags) ? PAGEWRIGHT_PAGE_LRU : 0) |
+			 (folio_test_slab(folio) ? PAGEWRIGHT_PAGE_SLAB : 0) |
+			 (PageTable(&folio->page) ? PAGEWRIGHT_PAGE_TABLE : 0) |
+			 (test_bit(PG_reserved, &folio->flags) ? PAGEWRIGHT_PAGE_RESERVED : 0) |
+			 (READ_ONCE(folio->mapping) ? PAGEWRIGHT_PAGE_MAPPING : 0) |
+			 (folio_test_hugetlb(folio) ? PAGEWRIGHT_PAGE_HUGETLB : 0) |
+			 (folio_ref_count(folio) ? PAGEWRIGHT_PAGE_REFERENCED : 0),
+	};
+}
+
+/* Isolates one batch from *@pfn on, within one pageblock, and sets *@pfn to where that stopped. */
+int pagewright_fallback_isolate(struct list_head *folios, unsigned long *pfn, unsigned long end)
+{
+	unsigned long start = pageblock_start_pfn(*pfn);
+	struct page *page = pfn_to_online_page(start);
+	struct compact_control cc = {
+		.order = -1,
+		.mode = MIGRATE_SYNC_LIGHT,
+		.gfp_mask = GFP_KERNEL,
+		.ignore_skip_hint = true,
+		.no_set_skip_hint = true,
+		.migrate_pfn = end,
+	};
+	int error;
+
+	if (!page || end != pageblock_end_pfn(*pfn))
+		return -ENXIO;
+	cc.zone = page_zone(page);
+	if (!zone_spans_pfn(cc.zone, start) || !zone_spans_pfn(cc.zone, end - 1))
+		return -ENXIO;
+	INIT_LIST_HEAD(&cc.migratepages);
+	error = isolate_migratepages_range(&cc, *pfn, end);
+	list_splice(&cc.migratepages, folios);
+	*pfn = cc.migrate_pfn;
+	return error;
+}
+
+struct folio *pagewright_fallback_alloc_target(struct folio *src, gfp_t gfp, int *migratetype)
+{
+	struct migration_target_control control = {
+		.nid = folio_nid(src),
+		.gfp_mask = gfp,
+		.reason = MR_COMPACTION,
+	};
+	struct folio *dst = alloc_migration_target(src, (unsigned long)&control);
+
+	if (dst)
+		*migratetype = get_pageblock_migratetype(&dst->page);
+	return dst;
+}
+
+/* As migrate_pages(), except that pages which stay are no error. */
+int pagewright_fallback_migrate(struct list_head *folios,
+				struct folio *(*target)(struct folio *src, unsigned long closure),
+				unsigned long closure, unsigned int *moved)
+{
+	int error = migrate_pages(folios, target, NULL, closure, MIGRATE_SYNC_LIGHT, MR_COMPACTION,
+				  moved);
+
+	return min(error, 0);
+}
+
+void pagewright_fallback_drain(unsigned long pfn)
+{
+	struct page *page = pfn_to_online_page(pfn);
+
+	if (page)
+		lru_add_drain_cpu_zone(page_zone(page));
+}
+
+void pagewright_fallback_trace_evacuation(unsigned long pfn, unsigned long moved)
+{
+	trace_mm_fallback_evacuate(pfn, moved);
+}

@@ -1,0 +1,11 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! One allocation, from Linux's request to the record of its owner.
+//!
+//! [`fast_path`] serves a task's own faults. Any other request is sorted by [`classify`], and
+//! served by [`place`]. While a policy ranks frames, [`ranking`] comes before both.
+
+mod classify;
+pub(crate) mod fast_path;
+mod place;
+pub(crate) mod ranking;
+mod user;

@@ -1,0 +1,189 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! An allocation of a user page: whose it is, and which frames will do for it.
+
+use pagewright_core::pick::{pick, Choice, Search, ZoneRequest};
+use pagewright_core::{Class, Filter, GroupId, Order, Pfn, Placement};
+use pagewright_sys::rcu::{self, Reading};
+use pagewright_sys::request::{AllocRequest, Pages, Watermark};
+use pagewright_sys::zone::ZoneLock;
+
+use crate::group::{Group, Mode};
+use crate::indexes;
+use crate::owner::Owner;
+
+/// Which of the allowed classes a page should get.
+#[derive(Clone, Copy)]
+pub(super) enum ClassHint {
+    /// The next in the task's rotation.
+    Next,
+    /// The one that this offset in a mapping has in the rotation.
+    Offset(usize),
+    /// The one that it had before it was swapped out.
+    Class(Class),
+    /// That of this frame.
+    Like(Pfn),
+}
+
+/// Why a page is being moved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum MoveReason {
+    /// Its frame is going away.
+    Forced,
+    /// Linux or a program wants it elsewhere.
+    Asked,
+    /// It is in the way of this owner.
+    Evicted(Owner),
+    /// We are putting it in its place.
+    Gathered,
+}
+
+/// A request for a user page.
+#[derive(Clone, Copy)]
+pub(super) struct UserAlloc {
+    pub(super) owner: Owner,
+    pub(super) group: Group,
+    pub(super) mode: Mode,
+    /// Where the page is now and why it moves, unless it is new.
+    pub(super) moving: Option<(Pfn, MoveReason)>,
+    pub(super) hint: ClassHint,
+}
+
+impl UserAlloc {
+    #[inline(always)]
+    pub(super) fn new(owner: Owner, hint: ClassHint) -> Option<UserAlloc> {
+        let group = owner.group()?;
+        let owner = Owner::new(group.id(), owner.is_restricted());
+        Some(UserAlloc {
+            owner,
+            group,
+            mode: owner.mode(group),
+            moving: None,
+            hint,
+        })
+    }
+
+    pub(super) fn plain(group: GroupId) -> Option<UserAlloc> {
+        UserAlloc::new(Owner::open(group), ClassHint::Next)
+    }
+
+    /// The same request, for anywhere in the group's frames.
+    pub(super) fn widened(self) -> UserAlloc {
+        UserAlloc {
+            mode: Mode::Open,
+            hint: ClassHint::Next,
+            ..self
+        }
+    }
+
+    /// The same request, for anywhere in another group's frames.
+    pub(super) fn within(self, group: Group) -> UserAlloc {
+        UserAlloc {
+            group,
+            ..self.widened()
+        }
+    }
+
+    #[inline(always)]
+    fn avoided(&self) -> Option<Owner> {
+        match self.moving {
+            Some((_, MoveReason::Evicted(owner))) => Some(owner),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_constrained(&self) -> bool {
+        self.group.has(self.mode) || self.avoided().is_some()
+    }
+
+    #[inline(always)]
+    fn filter<'a>(&self, rcu: Reading<'a>) -> Filter<'a> {
+        let avoid = self.avoided().and_then(|owner| owner.placement(rcu));
+        Filter {
+            within: self.group.placement(rcu, self.mode).map(|p| &**p),
+            avoid: avoid.map(|p| &**p),
+        }
+    }
+
+    /// Whether the block of this order around `pfn` would do.
+    pub(super) fn accepts(&self, pfn: Pfn, order: Order) -> bool {
+        rcu::read(|rcu| self.filter(rcu).accepts(pfn, order))
+    }
+
+    /// Whether any block of this order could do.
+    pub(super) fn can_fit(&self, order: Order) -> bool {
+        rcu::read(|rcu| {
+            self.filter(rcu)
+                .within
+                .map_or(true, |within| within.fits(order))
+        })
+    }
+
+    #[inline(always)]
+    fn class(&self, placement: &Placement, order: Order, turn: usize) -> Option<Class> {
+        let allowed = |class: &Class| placement.allows(*class, order);
+        let before = match self.hint {
+            ClassHint::Next | ClassHint::Offset(_) => None,
+            ClassHint::Class(class) => Some(class),
+            ClassHint::Like(pfn) => Some(placement.layout().class_of(pfn)),
+        };
+        let in_turn = || {
+            placement
+                .class_at(turn)
+                .filter(|class| order == Order::PAGE || allowed(class))
+        };
+        before.filter(allowed).or_else(in_turn)
+    }
+
+    #[inline(always)]
+    pub(super) fn turn(&self, request: &AllocRequest<'_>) -> usize {
+        if let ClassHint::Offset(index) = self.hint {
+            index
+        } else {
+            request.next_turn()
+        }
+    }
+
+    /// Takes acceptable frames that are free now.
+    #[inline(always)]
+    pub(super) fn pick(&self, request: &AllocRequest<'_>, watermark: Watermark) -> Option<Pages> {
+        let turn = self.turn(request);
+        request.pick(watermark, |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
+            self.choose(zone, in_zone, turn)
+        })
+    }
+
+    /// What to look for in one zone.
+    #[inline(always)]
+    pub(super) fn search<'z>(
+        &self,
+        zone: &'z ZoneLock<'_>,
+        request: &ZoneRequest,
+        turn: usize,
+    ) -> Search<'z> {
+        let filter = self.filter(zone.rcu());
+        let wanted = match filter {
+            Filter {
+                within: Some(within),
+                avoid: None,
+            } => self.class(within, request.order, turn),
+            _ => None,
+        };
+        Search {
+            request: *request,
+            filter,
+            wanted,
+        }
+    }
+
+    /// Chooses acceptable frames in one zone.
+    pub(super) fn choose(
+        &self,
+        zone: &ZoneLock<'_>,
+        request: &ZoneRequest,
+        turn: usize,
+    ) -> Option<Choice> {
+        let search = self.search(zone, request, turn);
+        pick(indexes::for_filter(zone, search.filter)?, &search)
+    }
+}

@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The files that bins and colours share, and the readers and writers of those that they each have.
+
+use core::fmt;
+
+use kernel::prelude::*;
+use pagewright_core::map_text::{self, Fault, MapError};
+use pagewright_core::set::ListError;
+use pagewright_core::text::{number, trim, Quoted};
+use pagewright_core::{Dimension, GroupId, Set};
+use pagewright_sys::files::{show_last_error, File, Place, Refusal, Write};
+use pagewright_sys::machine::{with_boot_parameter, GEOMETRY};
+use pagewright_sys::refuse;
+
+use super::observer::observers;
+use super::settings::{self, Settings};
+use crate::group::{Counter, Group};
+use crate::indexes;
+
+/// The keys of `palloc.stat`.
+pub const STAT: [(&str, Counter); 11] = [
+    ("placed", Counter::Placed),
+    ("outside", Counter::Outside),
+    ("kernel_placed", Counter::KernelPlaced),
+    ("kernel_outside", Counter::KernelOutside),
+    ("restricted_placed", Counter::RestrictedPlaced),
+    ("restricted_spilled", Counter::RestrictedSpilled),
+    ("large_refused", Counter::LargeRefused),
+    ("moved", Counter::Moved),
+    ("move_refused", Counter::MoveRefused),
+    ("evicted", Counter::Evicted),
+    ("reclaimed", Counter::Reclaimed),
+];
+
+const EVENTS: [(&str, Counter); 5] = [
+    ("full", Counter::Full),
+    ("outside", Counter::Outside),
+    ("restricted_spilled", Counter::RestrictedSpilled),
+    ("oom", Counter::Oom),
+    ("oom_kill", Counter::OomKill),
+];
+
+static FILES: [File; 5] = [
+    File::new(Place::Sysfs, c"last_error").show(show_last_error),
+    File::new(Place::Sysfs, c"enabled")
+        .show(show_enabled)
+        .store(|write| Ok(settings::set_enabled(parse_switch(write.text)?)?)),
+    File::new(Place::ChildGroups, c"exclusive")
+        .show(|id, out| show(out, |settings| Ok(u8::from(settings.config(id)?.exclusive))))
+        .store(store_exclusive),
+    File::new(Place::Groups, c"stat").show(show_stat),
+    File::new(Place::GroupEvents, c"events").show(|id, out| show_counters(id, out, &EVENTS)),
+];
+
+static DEBUG_FILES: [File; 1] =
+    [
+        File::new(Place::Debugfs, c"validate").show(|_, out| match indexes::validate() {
+            Ok(zones) => Ok(writeln!(out, "ok {zones}")?),
+            Err(mismatch) => Ok(writeln!(out, "{mismatch:?}")?),
+        }),
+    ];
+
+pub(crate) fn register() -> Result {
+    File::register(&FILES)?;
+    File::register(if cfg!(CONFIG_DEBUG_VM) {
+        &DEBUG_FILES
+    } else {
+        &[]
+    })
+}
+
+/// Prints one line, from the settings.
+pub fn show<T: fmt::Display>(
+    out: &mut dyn fmt::Write,
+    value: impl FnOnce(&Settings) -> Result<T>,
+) -> Result {
+    Ok(writeln!(out, "{}", settings::read(value)??)?)
+}
+
+/// Prints whether bins and colours apply.
+pub fn show_enabled(_: GroupId, out: &mut dyn fmt::Write) -> Result {
+    show(out, |settings| Ok(u8::from(settings.enabled())))
+}
+
+/// The counts of a group and its descendants, past and present.
+pub fn totals<const N: usize>(id: GroupId, keys: &[(&str, Counter); N]) -> Result<[u64; N]> {
+    // Under the mutex, no group hands its counts to its parent meanwhile.
+    settings::read(|settings| {
+        let members = settings.subtree(id)?;
+        let groups = members.iter().filter_map(|&id| Group::get(id));
+        Ok(keys.map(|(_, counter)| groups.clone().map(|group| group.counted(counter)).sum()))
+    })?
+}
+
+fn show_counters<const N: usize>(
+    id: GroupId,
+    out: &mut dyn fmt::Write,
+    keys: &[(&str, Counter); N],
+) -> Result {
+    Ok(keys
+        .iter()
+        .zip(totals(id, keys)?)
+        .try_for_each(|((key, _), sum)| writeln!(out, "{key} {sum}"))?)
+}
+
+fn show_stat(id: GroupId, out: &mut dyn fmt::Write) -> Result {
+    show_counters(id, out, &STAT)?;
+    settings::read(|settings| {
+        let subtree = settings.subtree(id)?;
+        observers().try_for_each(|observer| observer.stat(&subtree, out))
+    })?
+}
+
+/// Reads a decimal number, or a hexadecimal one after `0x`.
+pub fn parse_number(text: &[u8]) -> Result<u64, Refusal> {
+    number(trim(text)).map_err(|_| refuse!(EINVAL, "{} is not a 64-bit number", Quoted(trim(text))))
+}
+
+pub(crate) fn parse_switch(text: &[u8]) -> Result<bool, Refusal> {
+    match trim(text) {
+        b"0" => Ok(false),
+        b"1" => Ok(true),
+        other => Err(refuse!(EINVAL, "{} is neither 0 nor 1", Quoted(other))),
+    }
+}
+
+fn store_exclusive(write: &Write<'_>) -> Result<(), Refusal> {
+    let exclusive = parse_switch(write.text)?;
+    settings::change_config(write.group, write.privileged, |config, _| {
+        config.exclusive = exclusive;
+        Ok(())
+    })
+}
+
+/// Stores a list of this dimension in the part of the group's config that `field` names.
+pub fn store_list(
+    write: &Write<'_>,
+    dimension: Dimension,
+    field: fn(&mut pagewright_core::hierarchy::GroupConfig) -> &mut Set,
+) -> Result<(), Refusal> {
+    settings::change_config(write.group, write.privileged, |config, layout| {
+        *field(config) =
+            Set::parse(write.text, layout.maps()[dimension].count()).map_err(|error| {
+                refuse!(
+                    if let ListError::Range(..) = error {
+                        ERANGE
+                    } else {
+                        EINVAL
+                    },
+                    "{error}"
+                )
+            })?;
+        Ok(())
+    })
+}
+
+/// Prints a map.
+pub fn show_map(out: &mut dyn fmt::Write, dimension: Dimension) -> Result {
+    Ok(write!(
+        out,
+        "{}",
+        settings::read(|settings| settings.layout().maps()[dimension])?
+    )?)
+}
+
+/// Prints how many bins or colours there are.
+pub fn show_count(out: &mut dyn fmt::Write, dimension: Dimension) -> Result {
+    show(out, |settings| {
+        Ok(settings.layout().maps()[dimension].count())
+    })
+}
+
+/// Replaces a map with the one in `text`.
+pub fn store_map(text: &[u8], dimension: Dimension) -> Result<(), Refusal> {
+    let map = map_text::parse(text, GEOMETRY).map_err(|error| match error {
+        MapError::Line(_, Fault::TooHigh, _) => refuse!(ERANGE, "{error}"),
+        MapError::Line(..) => refuse!(EINVAL, "{error}"),
+        MapError::TooLong | MapError::TooManyFunctions(_) => refuse!(E2BIG, "{error}"),
+    })?;
+    settings::set_map(dimension, map)
+}
+
+/// Gives `store` the value of each of these boot parameters that is set. A bad one is reported, and
+/// the boot goes on.
+pub fn take_boot_parameters(names: &[&CStr], store: impl Fn(&[u8]) -> Result<(), Refusal>) {
+    for name in names {
+        if let Some(Err(refusal)) = with_boot_parameter(name, &store) {
+            refusal.record(format_args!("boot parameter {name}"));
+            pr_err!("ignoring boot parameter {}: {}\n", name, refusal);
+        }
+    }
+}

@@ -1,0 +1,256 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Puts settings into force: the groups' views, the zones' indexes and the hooks.
+
+use kernel::prelude::*;
+use pagewright_core::hierarchy::{Grant, GroupConfig, Hierarchy};
+use pagewright_core::{
+    share, Dimension, Frames, GroupId, Layout, Pfn, PfnRange, Placement, PresentClasses, Shared,
+    Spread, Table,
+};
+use pagewright_sys::machine::{cond_resched, CpusLocked};
+use pagewright_sys::rcu::Prepared;
+use pagewright_sys::zone::{frame_is_online, Zone};
+
+use crate::group::{Group, Mode, View};
+use crate::indexes::{self, INDEXES};
+use crate::{owner, ranker};
+
+/// The maps, and the memory that they were laid over.
+pub(super) struct Memory {
+    pub(super) layout: Shared<Layout>,
+    pub(super) present: PresentClasses,
+    /// Frames that are about to come online.
+    pub(super) incoming: PfnRange,
+}
+
+impl Memory {
+    pub(super) fn survey(layout: Layout, incoming: PfnRange) -> Result<Memory> {
+        let present = PresentClasses::new(&layout, windows(&layout, incoming))?;
+        Ok(Memory {
+            layout: share(layout)?,
+            present,
+            incoming,
+        })
+    }
+}
+
+/// Whether the window at `pfn` has memory, or will have once `incoming` is online.
+fn has_memory(pfn: Pfn, incoming: PfnRange) -> bool {
+    incoming.contains(pfn) || frame_is_online(pfn)
+}
+
+fn windows(layout: &Layout, incoming: PfnRange) -> impl Iterator<Item = Pfn> + '_ {
+    let all = Zone::all().flat_map(|zone| layout.windows(zone.span()));
+    all.filter(move |&pfn| has_memory(pfn, incoming))
+}
+
+/// What is to be in force.
+pub(super) struct Plan<'a> {
+    pub(super) hierarchy: &'a Hierarchy,
+    pub(super) grants: &'a [Option<Grant>],
+    pub(super) memory: &'a Memory,
+    pub(super) enabled: bool,
+    /// Whether a mapping has ever been restricted.
+    pub(super) restricting: bool,
+    /// Whether the ranker is on.
+    pub(super) ranking: bool,
+    /// Whether the last config came from an unprivileged writer. Indexes and hooks are then kept,
+    /// so that no such writer can have them rebuilt over and over.
+    pub(super) lingering: bool,
+}
+
+impl Plan<'_> {
+    /// The frames and the order of a placement, unless it would change nothing.
+    fn outline(&self, grant: &Grant, mode: Mode) -> Option<(Frames, Spread)> {
+        let mut narrow = grant.effective;
+        narrow[Dimension::Color] = grant.restricted;
+        let hints = self.restricting && narrow != grant.effective;
+        match mode {
+            _ if !self.enabled => None,
+            Mode::Open if grant.effective == Frames::all(&self.memory.layout) => None,
+            Mode::Open => Some((grant.effective, grant.spread)),
+            Mode::Restricted => hints.then_some((narrow, Spread::InTurn)),
+            Mode::Released => hints.then_some((grant.effective, Spread::InTurn)),
+        }
+    }
+
+    /// A group's view, which shares what it can with the `known` ones.
+    fn view(&self, grant: &Grant, known: [Option<&View>; 2]) -> Result<View> {
+        let Memory {
+            layout, present, ..
+        } = self.memory;
+        let mut view = View {
+            domain: grant.domain,
+            placements: Default::default(),
+        };
+        for mode in Mode::ALL {
+            let Some((frames, spread)) = self.outline(grant, mode) else {
+                continue;
+            };
+            let fits = |placement: &&Shared<Placement>| {
+                Shared::ptr_eq(placement.layout(), layout)
+                    && (*placement.frames(), placement.spread()) == (frames, spread)
+            };
+            let mut known = known
+                .iter()
+                .filter_map(|view| (*view)?.placements[mode as usize].as_ref());
+            view.placements[mode as usize] = Some(match known.find(fits) {
+                Some(placement) => placement.clone(),
+                None => share(Placement::new(layout, present, frames, spread)?)?,
+            });
+        }
+        Ok(view)
+    }
+
+    /// Owners are recorded from the first config on. A group that clears its config may write
+    /// another, so that goes on for as long as there are groups.
+    fn needs_hooks(&self, active: bool) -> bool {
+        let asks = |id: GroupId| self.hierarchy.config(id) != Some(&GroupConfig::default());
+        self.restricting
+            || self.ranking
+            || active && self.lingering
+            || self.hierarchy.ids().any(asks)
+            || active && self.hierarchy.ids().count() > 1
+    }
+}
+
+fn same(a: &View, b: &View) -> bool {
+    let address =
+        |placement: &Option<Shared<Placement>>| placement.as_deref().map(core::ptr::from_ref);
+    a.domain == b.domain
+        && a.placements
+            .iter()
+            .map(address)
+            .eq(b.placements.iter().map(address))
+}
+
+/// What is in force.
+#[derive(Default)]
+pub(super) struct Published {
+    views: Table<Option<View>>,
+    /// The layout whose memory has owner records, while the hooks are active.
+    hooked: Option<Shared<Layout>>,
+    /// The layout of the zones' indexes, while any group has a placement.
+    indexed: Option<Shared<Layout>>,
+    /// The layout that the ranker follows, while it is on.
+    ranked: Option<Shared<Layout>>,
+}
+
+impl Published {
+    fn view(&self, id: GroupId) -> Option<&View> {
+        self.views.get(id.index())?.as_ref()
+    }
+
+    /// Whether the hooks are active, and so owners are being recorded.
+    pub(super) fn is_hooked(&self) -> bool {
+        self.hooked.is_some()
+    }
+
+    /// Gives a new group its first view.
+    pub(super) fn add(&mut self, plan: &Plan<'_>, group: Group, grant: &Grant) -> Result {
+        let view = plan.view(
+            grant,
+            [
+                group.parent().and_then(|parent| self.view(parent.id())),
+                None,
+            ],
+        )?;
+        let (copy, entry) = (
+            Prepared::new(view.clone())?,
+            self.views.entry(group.id().index())?,
+        );
+        group.publish(entry.insert(view), copy);
+        Ok(())
+    }
+
+    /// Ends a group that has left `plan`.
+    pub(super) fn remove(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>, group: Group) {
+        group.withdraw();
+        self.views.get_mut(group.id().index()).map(Option::take);
+        self.unhook_if_idle(cpus, plan);
+    }
+
+    /// Puts `plan` into force. On failure every group keeps its view.
+    pub(super) fn replace(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) -> Result {
+        let mut views: Table<Option<View>> = Table::build(plan.grants.len(), |_| None)?;
+        let mut changed = Table::new();
+        for &(id, parent) in plan.hierarchy.top_down()?.iter() {
+            let (group, grant) = Group::get(id).zip(plan.grants[id].as_ref()).ok_or(ENODEV)?;
+            let view = plan.view(
+                grant,
+                [
+                    self.view(id),
+                    parent.and_then(|parent| views[parent].as_ref()),
+                ],
+            )?;
+            if !self.view(id).is_some_and(|old| same(old, &view)) {
+                changed.push((group, Some(Prepared::new(view.clone())?)))?;
+            }
+            views[id] = Some(view);
+            cond_resched();
+        }
+
+        let (layout, incoming) = (&plan.memory.layout, plan.memory.incoming);
+        let has_memory = |pfn: Pfn| has_memory(pfn, incoming);
+        let is_current = |known: &Option<Shared<Layout>>| {
+            known.as_ref().is_some_and(|l| Shared::ptr_eq(l, layout))
+        };
+        if plan.needs_hooks(self.hooked.is_some()) && !is_current(&self.hooked) {
+            windows(layout, incoming).try_for_each(owner::cover)?;
+            if self.hooked.replace(layout.clone()).is_none() {
+                owner::forget_all();
+                cpus.set_hooks_active(true);
+            }
+        }
+        let rerank = if plan.ranking {
+            !is_current(&self.ranked)
+        } else {
+            self.ranked.is_some()
+        };
+        if rerank {
+            let layout = plan.ranking.then_some(layout);
+            ranker::follow(cpus, layout, &has_memory)?;
+            self.ranked = layout.cloned();
+        }
+        let needs_index = plan.lingering && self.indexed.is_some()
+            || views
+                .iter()
+                .flatten()
+                .any(|view| view.placements.iter().any(Option::is_some));
+        let reindex = if needs_index {
+            !is_current(&self.indexed)
+        } else {
+            self.indexed.is_some()
+        };
+        if reindex && needs_index {
+            indexes::rebuild(cpus, layout, &has_memory)?;
+        }
+
+        for (group, copy) in changed.iter_mut() {
+            if let Some((view, copy)) = views[group.id()].as_ref().zip(copy.take()) {
+                group.publish(view, copy);
+            }
+        }
+        let narrow = plan.restricting || views.iter().flatten().any(View::is_narrow);
+        if narrow || !plan.lingering {
+            cpus.set_narrow_hook_active(narrow);
+        }
+        self.views = views;
+        if reindex {
+            if needs_index {
+                INDEXES.drop_outgoing()
+            } else {
+                INDEXES.clear(cpus)
+            }
+            self.indexed = needs_index.then(|| layout.clone());
+        }
+        self.unhook_if_idle(cpus, plan);
+        Ok(())
+    }
+
+    fn unhook_if_idle(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) {
+        if self.indexed.is_none() && !plan.needs_hooks(true) && self.hooked.take().is_some() {
+            cpus.set_hooks_active(false);
+        }
+    }
+}

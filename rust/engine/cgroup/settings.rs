@@ -1,0 +1,515 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Everything that has been written, under one mutex. A change is checked whole, and then either
+//! put into force or refused with nothing changed.
+
+use core::sync::atomic::{AtomicBool, Ordering};
+
+use kernel::new_mutex;
+use kernel::prelude::*;
+use kernel::sync::Mutex;
+use pagewright_core::hierarchy::{Conflict, Grant, Grants, GroupConfig, Hierarchy, Link};
+use pagewright_core::{
+    AddressMap, Dimension, Frames, GroupId, Layout, LayoutError, Pair, PfnRange, Shared, Table,
+    MAX_CLASS_BITS,
+};
+use pagewright_sys::cgroup::Path;
+use pagewright_sys::files::Refusal;
+use pagewright_sys::lazy::Once;
+use pagewright_sys::machine::{CpusLocked, GEOMETRY};
+use pagewright_sys::refuse;
+
+use super::observer::{self, observers, GroupObserver};
+use super::publish::{Memory, Plan, Published};
+use crate::group::Group;
+use crate::owner;
+
+/// See the module's description.
+pub struct Settings {
+    hierarchy: Hierarchy,
+    grants: Grants,
+    memory: Memory,
+    enabled: bool,
+    restricting: bool,
+    ranking: bool,
+    /// See [`Plan::lingering`].
+    lingering: bool,
+    /// The cache's own geometry, until `cache_map` is written.
+    default_cache_map: Option<AddressMap>,
+}
+
+/// Where the cache map came from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum CacheMap {
+    /// The cache's own geometry, which gives up functions where the two maps would have too many.
+    Default,
+    Written,
+}
+
+struct State {
+    settings: Settings,
+    published: Published,
+}
+
+static STATE: Once<Mutex<State>> = Once::new();
+/// A copy of [`Settings::restricting`] that spares `mmap` the mutex.
+static RESTRICTING: AtomicBool = AtomicBool::new(false);
+
+impl Settings {
+    /// The maps.
+    pub fn layout(&self) -> &Shared<Layout> {
+        &self.memory.layout
+    }
+
+    pub(super) fn hierarchy(&self) -> &Hierarchy {
+        &self.hierarchy
+    }
+
+    /// Whether bins and colours apply.
+    pub fn enabled(&self) -> bool {
+        self.enabled
+    }
+
+    /// What was written to a group's files.
+    pub fn config(&self, group: GroupId) -> Result<&GroupConfig> {
+        self.hierarchy.config(group).ok_or(ENODEV)
+    }
+
+    /// Fails for a group that is being removed, whose files can still be written for a moment.
+    pub fn check_live(&self, group: GroupId) -> Result {
+        self.hierarchy.is_live(group).then_some(()).ok_or(ENODEV)
+    }
+
+    /// What a group gets.
+    pub fn grant(&self, group: GroupId) -> Result<&Grant> {
+        self.grants
+            .get(group.index())
+            .and_then(Option::as_ref)
+            .ok_or(ENODEV)
+    }
+
+    /// The ids of a group and its descendants.
+    pub fn subtree(&self, group: GroupId) -> Result<Table<GroupId>> {
+        Ok(self.hierarchy.subtree(group)?)
+    }
+
+    /// Every group's id with its parent's, parents first.
+    pub fn top_down(&self) -> Result<Table<Link>> {
+        Ok(self.hierarchy.top_down()?)
+    }
+
+    fn plan(&self) -> Plan<'_> {
+        let Settings {
+            hierarchy,
+            grants,
+            memory,
+            ..
+        } = self;
+        let Settings {
+            enabled,
+            restricting,
+            ranking,
+            lingering,
+            ..
+        } = *self;
+        Plan {
+            hierarchy,
+            grants,
+            memory,
+            enabled,
+            restricting,
+            ranking,
+            lingering,
+        }
+    }
+
+    fn resolve(&self) -> Result<Grants, Conflict> {
+        self.hierarchy
+            .resolve(&self.memory.layout, &self.memory.present, &self.grants)
+    }
+
+    /// Refuses `maps` if a group has asked for what they do not have.
+    fn check_range(&self, layout: &Layout) -> Result<(), Refusal> {
+        let all = Frames::all(layout);
+        for id in self.hierarchy.ids() {
+            let mut asked = self.config(id)?.frames;
+            asked[Dimension::Color] = asked[Dimension::Color] | self.config(id)?.restricted;
+            for d in Dimension::BOTH {
+                if let Some(value) = (asked[d] - all[d]).iter().next() {
+                    let (path, all) = (Path(id), all[d]);
+                    return Err(refuse!(
+                        EBUSY,
+                        "cgroup {path} uses {d} {value}, and this map gives {all}"
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    fn commit(&mut self, cpus: CpusLocked<'_>, grants: Grants) -> Result {
+        self.published.replace(
+            cpus,
+            &Plan {
+                grants: &grants,
+                ..self.settings.plan()
+            },
+        )?;
+        self.settings.grants = grants;
+        Ok(())
+    }
+
+    fn commit_memory(&mut self, cpus: CpusLocked<'_>, memory: Memory, grants: Grants) -> Result {
+        self.published.replace(
+            cpus,
+            &Plan {
+                grants: &grants,
+                memory: &memory,
+                ..self.settings.plan()
+            },
+        )?;
+        (self.settings.grants, self.settings.memory) = (grants, memory);
+        Ok(())
+    }
+
+    /// Changes a switch that no grant depends on.
+    fn flip(
+        &mut self,
+        cpus: CpusLocked<'_>,
+        switch: fn(&mut Settings) -> &mut bool,
+        on: bool,
+    ) -> Result {
+        let before = core::mem::replace(switch(&mut self.settings), on);
+        self.published
+            .replace(cpus, &self.settings.plan())
+            .inspect_err(|_| *switch(&mut self.settings) = before)
+    }
+
+    fn set_maps(
+        &mut self,
+        cpus: CpusLocked<'_>,
+        mut maps: Pair<AddressMap>,
+        cache_map: CacheMap,
+    ) -> Result<(), Refusal> {
+        let layout = loop {
+            match (
+                Layout::new(maps, GEOMETRY),
+                maps[Dimension::Color].without_last(),
+            ) {
+                (Ok(layout), _) => break layout,
+                (Err(LayoutError::OutOfMemory), _) => return Err(ENOMEM.into()),
+                (Err(_), Some(fewer)) if cache_map == CacheMap::Default => {
+                    maps[Dimension::Color] = fewer
+                }
+                (Err(LayoutError::TooManyFunctions(count)), _) => {
+                    let what = "independent functions together, and the limit is";
+                    return Err(refuse!(
+                        E2BIG,
+                        "the two maps have {count} {what} {MAX_CLASS_BITS}"
+                    ));
+                }
+            }
+        };
+        let settings = &self.settings;
+        if layout.maps() == settings.layout().maps() {
+            return Ok(());
+        }
+        settings.check_range(&layout)?;
+        let memory = Memory::survey(layout, settings.memory.incoming)?;
+        let grants = settings
+            .hierarchy
+            .resolve(&memory.layout, &memory.present, &[]);
+        let grants = grants.map_err(|conflict| explain(conflict, GroupId::ROOT, EBUSY))?;
+        let starved =
+            |grants: &Grants, id: GroupId| grants[id].as_ref().is_some_and(|grant| grant.starved);
+        let newly_starved = |&id: &GroupId| starved(&grants, id) && !starved(&settings.grants, id);
+        if let Some(id) = settings.hierarchy.ids().find(newly_starved) {
+            return Err(explain(Conflict::NothingLeft(id), GroupId::ROOT, EBUSY));
+        }
+        Ok(self.commit_memory(cpus, memory, grants)?)
+    }
+
+    /// Checks and commits the hierarchy after a change to this group's config.
+    fn admit(
+        &mut self,
+        cpus: CpusLocked<'_>,
+        group: GroupId,
+        privileged: bool,
+    ) -> Result<(), Refusal> {
+        let grants = self
+            .settings
+            .resolve()
+            .map_err(|conflict| explain(conflict, group, ENOSPC))?;
+        let (own, root) = grants[group]
+            .as_ref()
+            .zip(grants[GroupId::ROOT].as_ref())
+            .ok_or(ENODEV)?;
+        if own.starved {
+            return Err(explain(Conflict::NothingLeft(group), group, ENOSPC));
+        }
+        if !privileged
+            && !root
+                .claimed_below
+                .within(&self.settings.grant(GroupId::ROOT)?.claimed_below)
+        {
+            return Err(refuse!(
+                EPERM,
+                "taking bins or colours from other groups needs CAP_SYS_ADMIN"
+            ));
+        }
+        self.settings.lingering = !privileged;
+        Ok(self.commit(cpus, grants)?)
+    }
+}
+
+fn explain(conflict: Conflict, writer: GroupId, if_empty: Error) -> Refusal {
+    match conflict {
+        Conflict::Claimed(dimension, value, [a, b]) => {
+            let holder = Path(if a == writer { b } else { a });
+            refuse!(EBUSY, "{dimension} {value} is exclusive to cgroup {holder}")
+        }
+        Conflict::NothingLeft(id) => {
+            refuse!(if_empty, "cgroup {} would be left with no memory", Path(id))
+        }
+        Conflict::OutOfMemory => ENOMEM.into(),
+    }
+}
+
+/// Reads the settings. This sleeps, as does everything below.
+pub fn read<R>(body: impl FnOnce(&Settings) -> R) -> Result<R> {
+    Ok(body(&STATE.get().ok_or(ENODEV)?.lock().settings))
+}
+
+/// Adds an observer for good, and tells it of the groups that exist.
+pub fn add_observer(observer: &'static dyn GroupObserver) -> Result {
+    locked(|_, settings| {
+        settings
+            .top_down()?
+            .iter()
+            .try_for_each(|&(id, parent)| observer.group_added(id, parent))?;
+        observer::add(observer)
+    })
+}
+
+/// Runs `body` under the locks that every change holds.
+pub(super) fn locked<E: From<Error>>(
+    body: impl FnOnce(CpusLocked<'_>, &Settings) -> Result<(), E>,
+) -> Result<(), E> {
+    write(|cpus, state| body(cpus, &state.settings))
+}
+
+fn write<E: From<Error>>(
+    body: impl FnOnce(CpusLocked<'_>, &mut State) -> Result<(), E>,
+) -> Result<(), E> {
+    let state = STATE.get().ok_or(ENODEV)?;
+    CpusLocked::with(|cpus| body(cpus, &mut state.lock()))
+}
+
+pub(crate) fn init() -> Result {
+    let layout = Layout::new(Pair::default(), GEOMETRY).map_err(|_| ENOMEM)?;
+    let mut settings = Settings {
+        hierarchy: Hierarchy::new()?,
+        grants: Table::new(),
+        memory: Memory::survey(layout, PfnRange::EMPTY)?,
+        enabled: true,
+        restricting: false,
+        ranking: false,
+        lingering: false,
+        default_cache_map: None,
+    };
+    settings.grants = settings.resolve().map_err(|_| ENOMEM)?;
+    let mut published = Published::default();
+    published.add(
+        &settings.plan(),
+        Group::prepare(GroupId::ROOT, None)?,
+        settings.grant(GroupId::ROOT)?,
+    )?;
+    STATE
+        .set(new_mutex!(
+            State {
+                settings,
+                published
+            },
+            "pagewright_settings"
+        ))
+        .map(drop)
+}
+
+/// Changes a group's config. Only a `privileged` writer can take more from other groups.
+pub fn change_config(
+    group: GroupId,
+    privileged: bool,
+    change: impl FnOnce(&mut GroupConfig, &Layout) -> Result<(), Refusal>,
+) -> Result<(), Refusal> {
+    write(|cpus, state| {
+        state.settings.check_live(group)?;
+        let mut config = *state.settings.config(group)?;
+        change(&mut config, state.settings.layout())?;
+        let mut exchange = |state: &mut State| {
+            state
+                .settings
+                .hierarchy
+                .config_mut(group)
+                .map(|held| core::mem::swap(held, &mut config))
+        };
+        exchange(state);
+        state
+            .admit(cpus, group, privileged)
+            .inspect_err(|_| _ = exchange(state))
+    })
+}
+
+/// Replaces a map. The default cache map gives up functions where the two would have too many.
+pub fn set_map(dimension: Dimension, map: AddressMap) -> Result<(), Refusal> {
+    write(|cpus, state| {
+        let default = state
+            .settings
+            .default_cache_map
+            .filter(|_| dimension == Dimension::Bin);
+        let mut maps = *state.settings.layout().maps();
+        maps[Dimension::Color] = default.unwrap_or(maps[Dimension::Color]);
+        maps[dimension] = map;
+        state.set_maps(
+            cpus,
+            maps,
+            default.map_or(CacheMap::Written, |_| CacheMap::Default),
+        )?;
+        state.settings.default_cache_map = default;
+        Ok(())
+    })
+}
+
+/// Sets the cache map that holds until one is written.
+pub fn set_default_cache_map(map: AddressMap) -> Result<(), Refusal> {
+    write(|cpus, state| {
+        state.set_maps(
+            cpus,
+            Pair([state.settings.layout().maps()[Dimension::Bin], map]),
+            CacheMap::Default,
+        )?;
+        state.settings.default_cache_map = Some(map);
+        Ok(())
+    })
+}
+
+/// Turns bins and colours on or off.
+pub fn set_enabled(enabled: bool) -> Result {
+    write(|cpus, state| state.flip(cpus, |settings| &mut settings.enabled, enabled))
+}
+
+/// Turns the [`crate::ranker::Ranker`] on or off.
+pub fn set_ranking(on: bool) -> Result {
+    write(|cpus, state| state.flip(cpus, |settings| &mut settings.ranking, on))
+}
+
+/// Prepares for restricted mappings. Nothing counts them, so this lasts until the next boot.
+pub fn start_restricting() -> Result {
+    if !RESTRICTING.load(Ordering::Acquire) {
+        write(|cpus, state| state.flip(cpus, |settings| &mut settings.restricting, true))?;
+        RESTRICTING.store(true, Ordering::Release);
+    }
+    Ok(())
+}
+
+/// Adds a group, which inherits everything.
+pub fn add_group(id: GroupId, parent: GroupId) -> Result {
+    write(
+        |_,
+         State {
+             settings,
+             published,
+         }| {
+            let (group, grant) = (
+                Group::prepare(id, Some(parent))?,
+                settings.grant(parent)?.inherited(),
+            );
+            settings.grants.entry(id.index())?;
+            observers().try_for_each(|observer| observer.group_added(id, Some(parent)))?;
+            settings.hierarchy.add(id, parent)?;
+            published
+                .add(&settings.plan(), group, &grant)
+                .inspect_err(|_| settings.hierarchy.remove(id))?;
+            settings.grants[id] = Some(grant);
+            Ok(())
+        },
+    )
+}
+
+/// Drops the config of a group that is being removed, which frees what it claimed.
+pub fn retire_group(id: GroupId) {
+    let outcome = write(|cpus, state| -> Result<(), Refusal> {
+        observers()
+            .for_each(|observer| observer.group_removed(cpus, &state.settings.hierarchy, id));
+        let config = state.settings.hierarchy.retire(id);
+        if config.is_some_and(|config| config != GroupConfig::default()) {
+            let grants = state
+                .settings
+                .resolve()
+                .map_err(|conflict| explain(conflict, id, ENOSPC))?;
+            state.commit(cpus, grants)?;
+        }
+        Ok(())
+    });
+    if let Err(refusal) = outcome {
+        pr_warn!(
+            "a removed group's settings last until the next write: {}\n",
+            refusal
+        );
+    }
+}
+
+/// Frees the id of a group that has been retired. Its pages become its parent's.
+pub fn forget_group(id: GroupId) {
+    let Some(group) = Group::get(id) else { return };
+    let parent = group.parent().map_or(GroupId::ROOT, Group::id);
+    // This reads a record for every frame, so it is done without the mutex.
+    if STATE
+        .get()
+        .is_some_and(|state| state.lock().published.is_hooked())
+    {
+        owner::reparent(id, parent);
+    }
+    let _ = write(
+        |cpus,
+         State {
+             settings,
+             published,
+         }|
+         -> Result {
+            observers().for_each(|observer| observer.group_freed(id, parent));
+            settings.hierarchy.remove(id);
+            settings.grants.get_mut(id.index()).map(Option::take);
+            published.remove(cpus, &settings.plan(), group);
+            Ok(())
+        },
+    );
+}
+
+/// Lays the maps over the memory again. Memory that cannot be indexed does not come online.
+pub(crate) fn follow_memory(cpus: CpusLocked<'_>, incoming: PfnRange) -> Result {
+    let Some(state) = STATE.get() else {
+        return Ok(());
+    };
+    let state = &mut *state.lock();
+    observers().try_for_each(|observer| observer.memory_changed(cpus))?;
+    let layout = Layout::new(*state.settings.layout().maps(), GEOMETRY).map_err(|_| ENOMEM)?;
+    let memory = Memory::survey(layout, incoming)?;
+    match state
+        .settings
+        .hierarchy
+        .resolve(&memory.layout, &memory.present, &[])
+    {
+        Ok(grants) => state.commit_memory(cpus, memory, grants),
+        Err(Conflict::OutOfMemory) => Err(ENOMEM),
+        Err(conflict) => {
+            pr_warn!(
+                "after memory hotplug: {}\n",
+                explain(conflict, GroupId::ROOT, ENOSPC)
+            );
+            // The grants stay as they were, and the indexes still have to cover what is new.
+            let grants = Table::collect(state.settings.grants.iter().copied())?;
+            state.commit_memory(cpus, memory, grants)
+        }
+    }
+}

@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Linux's calls, each passed on to the module that deals with it.
+
+use kernel::prelude::*;
+use pagewright_core::{GroupId, ListType, Order, Pfn, PfnRange};
+use pagewright_sys::hooks::{Compaction, Hooks};
+use pagewright_sys::machine::CpusLocked;
+use pagewright_sys::request::{AllocRequest, Pages};
+use pagewright_sys::scope::SwapSlot;
+use pagewright_sys::zone::ZoneLock;
+
+use crate::alloc::{fast_path, ranking};
+use crate::cgroup::settings;
+use crate::fault_inject::Hook;
+use crate::group::{Group, Mode};
+use crate::indexes::INDEXES;
+use crate::migrate::by_linux;
+use crate::{mirror, owner, ranker};
+
+struct Engine;
+
+pagewright_sys::export_hooks!(Engine);
+
+impl Hooks for Engine {
+    #[inline(always)]
+    fn allocate(request: &AllocRequest<'_>) -> Option<Pages> {
+        match ranker::active() {
+            None => fast_path::serve(request),
+            Some(ranker) => ranking::serve(ranker, request),
+        }
+    }
+
+    #[inline(always)]
+    fn block_added(zone: ZoneLock<'_>, list: ListType, order: Order, pfn: Pfn) {
+        mirror::report::<true>(&INDEXES, zone, list, order, pfn);
+    }
+
+    #[inline(always)]
+    fn block_removed(zone: ZoneLock<'_>, list: ListType, order: Order, pfn: Pfn) {
+        mirror::report::<false>(&INDEXES, zone, list, order, pfn);
+    }
+
+    fn constrains(group: GroupId) -> bool {
+        Group::get(group).is_some_and(|group| group.has(Mode::Open)) || ranker::active().is_some()
+    }
+
+    fn is_narrow(pfn: Pfn) -> bool {
+        owner::of(pfn).is_narrow()
+    }
+
+    fn is_placed(pfn: Pfn) -> bool {
+        owner::of(pfn)
+            .group()
+            .is_some_and(|group| group.has(Mode::Open))
+    }
+
+    fn may_collapse(pfn: Pfn, group: GroupId) -> bool {
+        (!Hook::Collapse.is_in() || by_linux::may_collapse(pfn, group))
+            && ranker::active().map_or(true, |ranker| ranker.may_collapse(pfn))
+    }
+
+    fn merge_class(pfn: Pfn) -> u16 {
+        if Hook::Merge.is_in() {
+            by_linux::merge_class(pfn)
+        } else {
+            0
+        }
+    }
+
+    fn must_split(frames: PfnRange) -> bool {
+        owner::of_all(frames).is_none()
+    }
+
+    fn moved(from: PfnRange, to: Pfn) {
+        ranker::active().inspect(|ranker| ranker.moved(from, to));
+        by_linux::moved(from, to);
+    }
+
+    fn compact(job: &mut Compaction<'_>, pfn: Pfn, goal: Option<Order>) -> bool {
+        Hook::Compaction.is_in() && by_linux::compact(job, pfn, goal)
+    }
+
+    fn swapped(frames: PfnRange, first: SwapSlot) {
+        by_linux::swapped(frames, first);
+    }
+
+    fn swap_resized(area: usize, slots: usize) -> Result {
+        owner::resize_swap(area, slots)
+    }
+
+    fn group_added(group: GroupId, parent: GroupId) -> Result {
+        settings::add_group(group, parent)
+    }
+
+    fn group_removed(group: GroupId) {
+        settings::retire_group(group);
+    }
+
+    fn group_freed(group: GroupId) {
+        settings::forget_group(group);
+    }
+
+    fn memory_changed(cpus: CpusLocked<'_>, incoming: PfnRange) -> Result {
+        settings::follow_memory(cpus, incoming)
+    }
+}

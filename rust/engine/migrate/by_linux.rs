@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Keeps a page's placement when Linux moves, collapses, merges or swaps it.
+
+use pagewright_core::pick::{compaction_target, Choice, ZoneRequest};
+use pagewright_core::{Class, Filter, GroupId, Order, Pfn, PfnRange};
+use pagewright_sys::hooks::Compaction;
+use pagewright_sys::rcu;
+
+use pagewright_sys::scope::SwapSlot;
+use pagewright_sys::zone::ZoneLock;
+
+use crate::group::{Counter, Group};
+use crate::indexes;
+use crate::owner::{self, Owner};
+
+/// The owner's group, if anything constrains the page.
+fn constraining(owner: Owner) -> Option<Group> {
+    owner.group().filter(|&group| group.has(owner.mode(group)))
+}
+
+pub(crate) fn moved(from: PfnRange, to: Pfn) {
+    let owner = owner::of(from.start);
+    owner::set(to.run_of(from.len()), owner);
+    if let Some(group) = constraining(owner) {
+        group.count(Counter::Moved, from.len());
+    }
+}
+
+/// Compaction finds its targets without the page allocator.
+pub(crate) fn compact(job: &mut Compaction<'_>, pfn: Pfn, goal: Option<Order>) -> bool {
+    let owner = owner::of(pfn);
+    let Some(group) = constraining(owner) else {
+        return false;
+    };
+
+    let found = job.pick(|zone: &ZoneLock<'_>, request: &ZoneRequest| {
+        let within = owner.placement(zone.rcu())?;
+        let (index, filter) = (indexes::get(zone, within.layout())?, Filter::within(within));
+        let found = compaction_target(index, request, pfn, goal, filter)?;
+        Some(Choice {
+            found,
+            claim: false,
+        })
+    });
+    group.count(Counter::MoveRefused, usize::from(!found));
+    true
+}
+
+/// The huge page is placed for `group`, so it must not take a page that is placed otherwise.
+pub(crate) fn may_collapse(pfn: Pfn, group: GroupId) -> bool {
+    let owner = owner::of(pfn);
+    constraining(owner).map_or(true, |source| {
+        let same = |target: Group| target.domain().id() == source.domain().id();
+        !owner.is_restricted() && Group::or_root(group).is_some_and(same)
+    })
+}
+
+/// Pages are merged within a domain and a mode. A page that is out of place is merged with no page
+/// that is in place, since either may be the one that survives.
+pub(crate) fn merge_class(pfn: Pfn) -> u16 {
+    let owner = owner::of(pfn);
+    constraining(owner).map_or(Owner::UNKNOWN.0, |group| {
+        let in_place = owner.accepts(pfn, Order::PAGE);
+        Owner::of(in_place.then(|| group.domain().id()), owner.is_restricted()).0
+    })
+}
+
+pub(crate) fn swapped(frames: PfnRange, first: SwapSlot) {
+    for (offset, pfn) in (first.offset..).zip(frames.iter()) {
+        let owner = owner::of(pfn);
+        let class = rcu::read(|rcu| Some(owner.placement(rcu)?.layout().class_of(pfn)));
+        owner::set_slot(
+            SwapSlot { offset, ..first },
+            owner,
+            class.unwrap_or(Class(u16::MAX)),
+        );
+    }
+}

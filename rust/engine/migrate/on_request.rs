@@ -1,0 +1,200 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Moves pages that already exist into place, on request. All of this sleeps.
+
+use core::ops::Range;
+
+use kernel::prelude::*;
+use pagewright_core::{Dimension, Frames, GroupId, Layout, Order, Pfn, Placement};
+use pagewright_sys::cgroup::for_each_mm;
+use pagewright_sys::files::{File, Place, Refusal};
+use pagewright_sys::folio::{drain_lru_batches, Batch, Caller, Folio, MoveGoal};
+use pagewright_sys::machine::{cond_resched, task_is_dying};
+use pagewright_sys::mm::{LiveMm, Mapped};
+use pagewright_sys::zone::{frame_is_online, Zone};
+use pagewright_sys::{rcu, refuse};
+
+use crate::cgroup::{files::parse_switch, settings};
+use crate::group::{Group, Mode};
+use crate::owner::{self, Owner};
+
+/// A page can be busy at one moment, and a large folio is split in one pass and moved in the next.
+const PASSES: usize = 5;
+const BATCH: usize = 512;
+
+static FILES: [File; 1] =
+    [
+        File::new(Place::GroupsSlow, c"migrate").store(|write| match parse_switch(write.text)? {
+            true => group(write.group),
+            false => Ok(()),
+        }),
+    ];
+
+pub(crate) fn register() -> Result {
+    File::register(&FILES)
+}
+
+/// `palloc.migrate`: puts the pages of a group's subtree in place, and moves others' pages out of
+/// what the subtree has claimed. Only its own that stay behind are an error.
+fn group(id: GroupId) -> Result<(), Refusal> {
+    let group = Group::get(id).ok_or(ENODEV)?;
+    let (members, claimed, layout) = settings::read(|settings| -> Result<_> {
+        let grant = settings.grant(id)?;
+        let claimed = Frames::build(|d| grant.claim[d] | grant.claimed_below[d]);
+        Ok((settings.subtree(id)?, claimed, settings.layout().clone()))
+    })??;
+    for &member in members.iter() {
+        for_each_mm(member, |mm| adopt(mm, member).is_ok());
+    }
+    let sweep = Sweep {
+        group,
+        claimed,
+        layout: &layout,
+    };
+    for _ in 0..PASSES {
+        if sweep.run(Pass::Move)? == (0, 0) {
+            return Ok(());
+        }
+    }
+    match sweep.run(Pass::Count)? {
+        (0, _) => Ok(()),
+        (own, _) => Err(refuse!(
+            EBUSY,
+            "{own} pages stay misplaced: they are pinned, or the frames are full"
+        )),
+    }
+}
+
+/// Gives a group the pages that its process brought along. A page that others map too, or that
+/// another group is known to have brought into the page cache, stays theirs.
+fn adopt(mm: LiveMm<'_>, group: GroupId) -> Result {
+    let visit = |pages: &Mapped| {
+        let unknown = owner::of(pages.frames().start) == Owner::UNKNOWN;
+        let anonymous = pages.anon || pages.shared_anon;
+        if anonymous && (pages.exclusive || unknown) || pages.exclusive && unknown {
+            owner::set(pages.frames(), Owner::new(group, pages.restricted));
+        }
+        false
+    };
+    Batch::with(|unused| mm.walk(0..usize::MAX, unused, visit))
+}
+
+/// What a sweep does with the pages that are misplaced.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pass {
+    Move,
+    Count,
+}
+
+struct Sweep<'a> {
+    group: Group,
+    claimed: Frames,
+    layout: &'a Layout,
+}
+
+impl Sweep<'_> {
+    /// Looks at every frame, and returns how many pages of the subtree and of others were misplaced.
+    fn run(&self, pass: Pass) -> Result<(usize, usize)> {
+        drain_lru_batches(Caller::SystemCall);
+        let windows = Zone::all().flat_map(|zone| self.layout.windows(zone.span()));
+        let size = self.layout.geometry().max_order.pages();
+        Batch::with(|batch| {
+            let (mut own, mut others, mut held) = (0, 0, 0);
+            for window in windows.filter(|&pfn| frame_is_online(pfn)) {
+                let mut next = window;
+                while next < window + size {
+                    let folio = Folio::at(next);
+                    next = folio.as_ref().map_or(next + 1, |folio| folio.frames().end);
+                    let Some((is_own, folio)) = folio.and_then(|f| Some((self.judge(&f)?, f)))
+                    else {
+                        continue;
+                    };
+                    let pages = folio.frames().len();
+                    *(if is_own { &mut own } else { &mut others }) += pages;
+                    held += if pass == Pass::Move && batch.add(folio) {
+                        pages
+                    } else {
+                        0
+                    };
+                }
+                if held >= BATCH {
+                    held = 0;
+                    batch.migrate(Caller::SystemCall, MoveGoal::Place);
+                }
+                if task_is_dying() {
+                    return Err(EINTR);
+                }
+                cond_resched();
+            }
+            batch.migrate(Caller::SystemCall, MoveGoal::Place);
+            Ok((own, others))
+        })
+    }
+
+    /// If the folio should move: whether it is the subtree's own and outside its guarantee.
+    fn judge(&self, folio: &Folio) -> Option<bool> {
+        let of_block = |owner: Owner, pfn: Pfn, order: Order| {
+            let group = owner.group().filter(|_| !owner.accepts(pfn, order))?;
+            if group.is_under(self.group) {
+                return Some(!Owner::open(group.id()).accepts(pfn, order));
+            }
+            let claimed = |pfn: Pfn| {
+                let values = self.layout.values_of(pfn);
+                Dimension::BOTH
+                    .iter()
+                    .any(|&d| self.claimed[d].contains(values[d]))
+            };
+            pfn.block(order).iter().any(claimed).then_some(false)
+        };
+        match owner::of_all(folio.frames()) {
+            Some(owner) => of_block(owner, folio.frames().start, folio.order()),
+            None => folio
+                .frames()
+                .iter()
+                .filter_map(|pfn| of_block(owner::of(pfn), pfn, Order::PAGE))
+                .max(),
+        }
+    }
+}
+
+/// Moves the pages of a range whose mappings have been switched between open and restricted.
+/// Pages that another process maps too are left alone, as are those that cannot be moved.
+pub fn switched_range(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
+    let group = Group::or_root(mm.group().unwrap_or(GroupId::ROOT)).ok_or(ENODEV)?;
+    for pass in 0..PASSES {
+        drain_lru_batches(Caller::SystemCall);
+        let visit = |pages: &Mapped| {
+            if !pages.exclusive || !(pages.anon || pages.shared_anon) {
+                return false;
+            }
+            let was_restricted = owner::of(pages.frames().start).is_restricted();
+            owner::set(pages.frames(), Owner::new(group.id(), pages.restricted));
+            if !pages.restricted {
+                return was_restricted && group.has(Mode::Released);
+            }
+            rcu::read(|rcu| {
+                group
+                    .placement(rcu, Mode::Restricted)
+                    .is_some_and(|placement| {
+                        !placement.contains(pages.frames().start, pages.folio_order())
+                            || pass == 0 && !has_its_turn(placement, pages)
+                    })
+            })
+        };
+        let moved = Batch::with(|batch| -> Result<usize> {
+            mm.walk(addresses.clone(), batch, visit)?;
+            Ok(batch.migrate(Caller::SystemCall, MoveGoal::Recolor))
+        })?;
+        if moved == 0 {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn has_its_turn(placement: &Placement, pages: &Mapped) -> bool {
+    let layout = placement.layout();
+    let color = layout.values_of(pages.frames().start)[Dimension::Color];
+    placement
+        .class_at(pages.index)
+        .is_some_and(|class| layout.values(class)[Dimension::Color] == color)
+}

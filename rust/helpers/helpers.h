@@ -1,0 +1,161 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* All the C that rust/sys may call. Bindgen reads this file. */
+#ifndef _PAGEWRIGHT_HELPERS_H
+#define _PAGEWRIGHT_HELPERS_H
+
+#include <linux/seq_file.h>
+#include <linux/swap.h>
+
+#include "mm/allocator.h"
+
+/* Macros that bindgen cannot evaluate. */
+enum {
+	PAGEWRIGHT_MAX_ORDER = MAX_PAGE_ORDER,
+	PAGEWRIGHT_ZONE_IDS = MAX_NUMNODES << ZONES_SHIFT,
+	PAGEWRIGHT_SWAP_TYPES = MAX_SWAPFILES,
+	PAGEWRIGHT_MIGRATE_UNMOVABLE = MIGRATE_UNMOVABLE,
+	PAGEWRIGHT_MIGRATE_MOVABLE = MIGRATE_MOVABLE,
+	PAGEWRIGHT_MIGRATE_RECLAIMABLE = MIGRATE_RECLAIMABLE,
+	PAGEWRIGHT_MIGRATE_HIGHATOMIC = MIGRATE_HIGHATOMIC,
+#ifdef CONFIG_CMA
+	PAGEWRIGHT_MIGRATE_CMA = MIGRATE_CMA,
+#else
+	PAGEWRIGHT_MIGRATE_CMA = MIGRATE_TYPES,
+#endif
+	PAGEWRIGHT_GFP_KERNEL = GFP_KERNEL,
+	PAGEWRIGHT_GFP_USER = GFP_HIGHUSER_MOVABLE,
+	PAGEWRIGHT_GFP_HUGE = GFP_TRANSHUGE_LIGHT,
+	PAGEWRIGHT_GFP_MOVABLE = __GFP_MOVABLE,
+	PAGEWRIGHT_GFP_BLOCK = __GFP_DIRECT_RECLAIM,
+	PAGEWRIGHT_GFP_IO = __GFP_IO,
+	PAGEWRIGHT_GFP_FS = __GFP_FS,
+	PAGEWRIGHT_GFP_NORETRY = __GFP_NORETRY,
+	PAGEWRIGHT_GFP_MAYFAIL = __GFP_RETRY_MAYFAIL,
+	PAGEWRIGHT_GFP_NOFAIL = __GFP_NOFAIL,
+	PAGEWRIGHT_GFP_NOWARN = __GFP_NOWARN,
+	PAGEWRIGHT_GFP_THISNODE = __GFP_THISNODE,
+};
+
+/* machine.c */
+void pagewright_rcu_lock(void);
+void pagewright_rcu_unlock(void);
+void pagewright_cpus_lock(void);
+void pagewright_cpus_unlock(void);
+void pagewright_set_key(struct static_key_false *key, bool on);
+void pagewright_set_active(bool active);
+void pagewright_set_mirrored(bool mirrored);
+void pagewright_set_narrow(bool narrow);
+void pagewright_cond_resched(void);
+void pagewright_sleep_killable(unsigned int ms);
+u64 pagewright_now_ms(void);
+bool pagewright_task_is_dying(void);
+bool pagewright_task_can_back_out(void);
+bool pagewright_oom_trylock(void);
+void pagewright_oom_unlock(void);
+char *pagewright_boot_parameter(const char *name);
+int pagewright_hook_memory_changes(unsigned long start, unsigned long end);
+
+/* zone.c */
+struct zone *pagewright_zone(unsigned int id);
+unsigned long pagewright_zone_lock(struct zone *zone);
+void pagewright_zone_unlock(struct zone *zone, unsigned long flags);
+int pagewright_free_block_at(struct zone *zone, unsigned long pfn, int *mt);
+unsigned long pagewright_next_free_block(struct zone *zone, unsigned int order, int mt,
+					 unsigned long after);
+unsigned int pagewright_pageblock_order(void);
+bool pagewright_frame_is_online(unsigned long pfn);
+void pagewright_drain(void);
+struct page *pagewright_alloc(gfp_t gfp, unsigned int order);
+void pagewright_free(struct page *page, unsigned int order);
+unsigned long pagewright_page_pfn(struct page *page);
+
+/* folio.c */
+struct pagewright_folio {
+	struct folio *folio;
+	unsigned long pfn;
+	unsigned int order;
+	bool anon;
+	bool file;			/* page cache that a file backs, so not tmpfs */
+	bool needs_swap;
+	bool unwritten;			/* dirty, or under writeback */
+	bool unevictable;
+};
+
+bool pagewright_folio_get(unsigned long pfn, struct pagewright_folio *facts);
+void pagewright_folio_put(struct folio *folio);
+bool pagewright_folio_isolate(struct folio *folio, struct list_head *list);
+void pagewright_putback(struct list_head *folios);
+unsigned long pagewright_migrate(struct list_head *folios, bool in_reclaim, u16 avoid, bool spread);
+void pagewright_drain_lru(bool all_cpus);
+void pagewright_start_writeback(void);
+bool pagewright_swap_has_room(void);
+
+/* hooks.c */
+void pagewright_scope_enter_group(struct pagewright_scope *scope, u16 group);
+void pagewright_scope_leave(struct pagewright_scope *scope);
+unsigned long pagewright_swap_slot(swp_entry_t entry, unsigned int *type);
+bool pagewright_hook_constrains(unsigned int group);
+bool pagewright_hook_may_collapse(unsigned long pfn, unsigned int group);
+bool pagewright_hook_must_split(unsigned long pfn, unsigned int order);
+void pagewright_hook_moved(unsigned long from, unsigned long to, unsigned int order);
+bool pagewright_hook_compaction_target(struct zone *zone, unsigned long pfn, unsigned int order,
+				       int goal, struct page **target);
+void pagewright_hook_swapped(unsigned long pfn, unsigned int order, unsigned int type,
+			     unsigned long offset);
+int pagewright_hook_swap_resize(unsigned int type, unsigned long slots);
+
+/* pagewalk.c */
+struct pagewright_mapped {
+	unsigned long pfn;
+	unsigned long count;
+	pgoff_t index;
+	unsigned int order;		/* of the folio that the pages are part of */
+	bool restricted;		/* the VMA is */
+	bool anon;
+	bool shared_anon;
+	bool exclusive;
+};
+
+unsigned int pagewright_mm_group(struct mm_struct *mm);
+int pagewright_walk_mm(struct mm_struct *mm, unsigned long start, unsigned long end,
+		       bool (*visit)(void *closure, const struct pagewright_mapped *pages),
+		       void *closure, struct list_head *isolated);
+
+/* cgroup.c */
+void pagewright_group_path(unsigned int group, char *buf, size_t size);
+void pagewright_group_notify(unsigned int group);
+void pagewright_group_for_each_mm(unsigned int group,
+				  bool (*visit)(void *closure, struct mm_struct *mm), void *closure);
+int pagewright_hook_group_added(unsigned int group, unsigned int parent);
+void pagewright_hook_group_removed(unsigned int group);
+void pagewright_hook_group_freed(unsigned int group);
+
+struct pagewright_css {
+	struct cgroup_subsys_state css;
+	struct cgroup_file events;
+};
+
+/* files.c */
+enum {
+	PAGEWRIGHT_FILE_READ = 1,
+	PAGEWRIGHT_FILE_WRITE = 2,
+	PAGEWRIGHT_FILE_NOT_ON_ROOT = 4,
+	PAGEWRIGHT_FILE_EVENTS = 8,
+	PAGEWRIGHT_FILE_SLOW = 16,
+};
+
+int pagewright_add_cgroup_file(const char *name, unsigned int flags, const void *file);
+int pagewright_add_kernfs_file(const char *name, umode_t mode, const struct kernfs_ops *ops,
+			       void *data);
+int pagewright_add_sysfs_file(const char *name, unsigned int flags, const void *file);
+int pagewright_add_debugfs_file(const char *name, unsigned int flags, const void *file);
+void pagewright_file_print(struct seq_file *seq, const u8 *text, size_t len);
+int pagewright_hook_file_show(const void *file, unsigned int group, struct seq_file *seq);
+int pagewright_hook_file_store(const void *file, unsigned int group, bool privileged,
+			       const u8 *text, size_t len, loff_t offset, void **draft);
+void pagewright_hook_file_release(void *draft);
+
+/* kunit.c */
+void pagewright_kunit_fail(const char *message);
+
+#endif

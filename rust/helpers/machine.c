@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/* Helpers for locks, time, the current task, the boot line and memory hotplug. */
+#include "helpers.h"
+
+#include <linux/cpu.h>
+#include <linux/memory.h>
+#include <linux/moduleparam.h>
+#include <linux/oom.h>
+#include <linux/slab.h>
+
+DEFINE_STATIC_KEY_FALSE(pagewright_key);
+DEFINE_STATIC_KEY_FALSE(pagewright_mirrored_key);
+DEFINE_STATIC_KEY_FALSE(pagewright_narrow_key);
+
+void pagewright_rcu_lock(void)
+{
+	rcu_read_lock();
+}
+
+void pagewright_rcu_unlock(void)
+{
+	rcu_read_unlock();
+}
+
+void pagewright_cpus_lock(void)
+{
+	cpus_read_lock();
+}
+
+void pagewright_cpus_unlock(void)
+{
+	cpus_read_unlock();
+}
+
+void pagewright_set_key(struct static_key_false *key, bool on)
+{
+	if (on)
+		static_branch_enable_cpuslocked(key);
+	else
+		static_branch_disable_cpuslocked(key);
+}
+
+void pagewright_set_active(bool active)
+{
+	pagewright_set_key(&pagewright_key, active);
+}
+
+void pagewright_set_mirrored(bool mirrored)
+{
+	pagewright_set_key(&pagewright_mirrored_key, mirrored);
+}
+
+void pagewright_set_narrow(bool narrow)
+{
+	pagewright_set_key(&pagewright_narrow_key, narrow);
+}
+
+void pagewright_cond_resched(void)
+{
+	cond_resched();
+}
+
+void pagewright_sleep_killable(unsigned int ms)
+{
+	schedule_timeout_killable(msecs_to_jiffies(ms));
+}
+
+u64 pagewright_now_ms(void)
+{
+	return jiffies64_to_msecs(get_jiffies_64() - INITIAL_JIFFIES);
+}
+
+bool pagewright_task_is_dying(void)
+{
+	return fatal_signal_pending(current) || (current->flags & PF_EXITING);
+}
+
+/* swapoff and KSM's unmerge ask to be the first to suffer for the memory that they take. */
+bool pagewright_task_can_back_out(void)
+{
+	return oom_task_origin(current);
+}
+
+bool pagewright_oom_trylock(void)
+{
+	return mutex_trylock(&oom_lock);
+}
+
+void pagewright_oom_unlock(void)
+{
+	mutex_unlock(&oom_lock);
+}
+
+/* The last value that the boot line gives @name, for the caller to kfree(), or NULL. */
+char *pagewright_boot_parameter(const char *name)
+{
+	char *line __free(kfree) = kstrdup(saved_command_line, GFP_KERNEL);
+	char *rest = line ? skip_spaces(line) : "";
+	char *key, *value, *last = NULL;
+
+	while (*rest) {
+		rest = next_arg(rest, &key, &value);
+		if (!value && !strcmp(key, "--"))
+			break;
+		if (parameq(key, name))
+			last = value ?: "";
+	}
+	return kstrdup(last, GFP_KERNEL);
+}
+
+static int __maybe_unused memory_event(struct notifier_block *block, unsigned long event, void *data)
+{
+	struct memory_notify *range = data;
+
+	if (event == MEM_GOING_ONLINE)
+		return notifier_from_errno(pagewright_hook_memory_changes(range->start_pfn,
+							range->start_pfn + range->nr_pages));
+	if (event == MEM_ONLINE || event == MEM_CANCEL_ONLINE || event == MEM_OFFLINE)
+		pagewright_hook_memory_changes(0, 0);
+	return NOTIFY_OK;
+}
+
+static int __init follow_memory_hotplug(void)
+{
+	return hotplug_memory_notifier(memory_event, DEFAULT_CALLBACK_PRI);
+}
+subsys_initcall(follow_memory_hotplug);

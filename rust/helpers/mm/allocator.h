@@ -1,0 +1,93 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* The helpers that live inside mm/page_alloc.c, mm/vmscan.c and mm/oom_kill.c. */
+#ifndef _PAGEWRIGHT_ALLOCATOR_H
+#define _PAGEWRIGHT_ALLOCATOR_H
+
+#include <linux/cgroup.h>
+#include <linux/pagewright.h>
+
+enum {
+	/* The order of the longest run, and so the bits of one step in it. */
+	PAGEWRIGHT_RUN_ORDER =
+#include "../../core/src/run_order.in"
+	,
+	PAGEWRIGHT_RUN_PAGES = 1 << PAGEWRIGHT_RUN_ORDER,
+};
+
+/* One call of __alloc_pages(). */
+struct pagewright_request {
+	gfp_t gfp;
+	unsigned int order;
+	bool in_task;
+	/* The current task's, and so meaningless unless in_task. */
+	unsigned int task_flags;
+	unsigned int group;
+	unsigned int *turn;
+	struct mm_struct *mm;
+	struct pagewright_scope *scope;
+	/* For the helpers alone. */
+	gfp_t alloc_gfp;
+	unsigned int alloc_flags;
+	unsigned int zonelist_cookie;
+	nodemask_t *nodemask;
+	void *context;
+};
+
+/* What a request may take from a zone whose lock is held. */
+struct pagewright_zone_request {
+	unsigned int zone;
+	unsigned int order;
+	unsigned int block_order;
+	int migratetype;
+	bool may_fragment;
+	unsigned long managed;
+	unsigned long free;
+	unsigned long free_cma;		/* 0 if the request may not use CMA */
+};
+
+/* The frames from @frame, inside the free block at @block. */
+struct pagewright_choice {
+	unsigned long block;
+	unsigned long frame;
+	unsigned int order;		/* the block's */
+	bool claim;			/* the block changes to the request's migratetype */
+	/* For a picker with a key: the order to take around @frame, and struct frame_run's steps. */
+	unsigned int run_order;
+	u64 run_steps;
+};
+
+struct pagewright_picker {
+	bool (*pick)(void *closure, const struct pagewright_zone_request *request,
+		     struct pagewright_choice *choice);
+	void *closure;
+	/* Unless 0: single pages that were picked under this key will do. */
+	u64 key;
+};
+
+enum pagewright_oom {
+	PAGEWRIGHT_OOM_KILLED,
+	PAGEWRIGHT_OOM_DYING,
+	PAGEWRIGHT_OOM_NOBODY,
+};
+
+static inline unsigned int pagewright_task_group(struct task_struct *task)
+{
+	guard(rcu)();
+	return task_css(task, palloc_cgrp_id)->id;
+}
+
+struct page *pagewright_request_linux(struct pagewright_request *request);
+struct page *pagewright_request_pick(struct pagewright_request *request,
+				     struct pagewright_picker *picker, bool reserve);
+struct zone *pagewright_request_zone(struct pagewright_request *request, unsigned int n);
+struct page *pagewright_isolate_picked(struct zone *zone, unsigned int order,
+				       struct pagewright_picker *picker);
+unsigned long pagewright_reclaim(struct list_head *folios, gfp_t gfp, bool ignore_references);
+enum pagewright_oom pagewright_oom_kill(struct pagewright_request *request,
+					bool (*eligible)(void *closure, unsigned int group),
+					void *closure, const char *message);
+
+/* Implemented in Rust: see rust/sys/hooks.rs. */
+struct page *pagewright_hook_allocate(struct pagewright_request *request);
+
+#endif

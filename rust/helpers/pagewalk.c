@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/* Helpers for address spaces. */
+#include "helpers.h"
+
+#include <linux/mm.h>
+#include <linux/pagemap.h>
+#include <linux/pagewalk.h>
+
+/* The group of the task that memcg holds responsible for @mm, or 0 if that task is gone. */
+unsigned int pagewright_mm_group(struct mm_struct *mm)
+{
+	struct task_struct *owner;
+
+	guard(rcu)();
+	owner = rcu_dereference(mm->owner);
+	return owner ? pagewright_task_group(owner) : 0;
+}
+
+struct visitor {
+	bool (*visit)(void *closure, const struct pagewright_mapped *pages);
+	void *closure;
+	struct list_head *isolated;
+};
+
+static void visit_pages(struct mm_walk *walk, struct page *page, unsigned long address,
+			unsigned long count)
+{
+	struct visitor *visitor = walk->private;
+	struct folio *folio = page_folio(page);
+	struct pagewright_mapped pages = {
+		.pfn = page_to_pfn(page),
+		.count = count,
+		.index = linear_page_index(walk->vma, address),
+		.order = folio_order(folio),
+		.restricted = walk->vma->vm_flags & VM_COLOR_RESTRICT,
+		.anon = folio_test_anon(folio),
+		.shared_anon = vma_is_anon_shmem(walk->vma),
+		.exclusive = !folio_likely_mapped_shared(folio),
+	};
+
+	if (folio_is_zone_device(folio) || folio_test_ksm(folio))
+		return;
+	if (visitor->visit(visitor->closure, &pages) && folio_test_lru(folio))
+		isolate_folio_to_list(folio, visitor->isolated);
+}
+
+static int visit_pmd(pmd_t *pmd, unsigned long address, unsigned long end, struct mm_walk *walk)
+{
+	spinlock_t *lock = pmd_trans_huge_lock(pmd, walk->vma);
+	struct page *page;
+	pte_t *first, *pte;
+
+	if (lock) {
+#ifdef CONFIG_TRANSPARENT_HUGEPAGE
+		page = pmd_present(*pmd) ? vm_normal_page_pmd(walk->vma, address, *pmd) : NULL;
+		if (page)
+			visit_pages(walk, page + pte_index(address), address,
+				    (end - address) >> PAGE_SHIFT);
+#endif
+		spin_unlock(lock);
+	} else {
+		first = pte_offset_map_lock(walk->mm, pmd, address, &lock);
+		if (!first)
+			return 0;
+		for (pte = first; address < end; pte++, address += PAGE_SIZE) {
+			pte_t entry = ptep_get(pte);
+
+			page = pte_present(entry) ? vm_normal_page(walk->vma, address, entry) : NULL;
+			if (page)
+				visit_pages(walk, page, address, 1);
+		}
+		pte_unmap_unlock(first, lock);
+	}
+	cond_resched();
+	return fatal_signal_pending(current) ? -EINTR : 0;
+}
+
+/*
+ * Shows @visit the pages mapped in a range, under the page table lock, and isolates those for
+ * which it returns true. KSM and hugetlb pages are left out.
+ */
+int pagewright_walk_mm(struct mm_struct *mm, unsigned long start, unsigned long end,
+		       bool (*visit)(void *closure, const struct pagewright_mapped *pages),
+		       void *closure, struct list_head *isolated)
+{
+	static const struct mm_walk_ops ops = { .pmd_entry = visit_pmd, .walk_lock = PGWALK_RDLOCK };
+	struct visitor visitor = { visit, closure, isolated };
+	int error = mmap_read_lock_killable(mm);
+
+	if (error)
+		return error;
+	error = walk_page_range(mm, start, min(end, TASK_SIZE_MAX), &ops, &visitor);
+	mmap_read_unlock(mm);
+	return error;
+}
