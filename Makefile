@@ -7,7 +7,7 @@ help:
 	@echo 'make run                 set up, boot the kernel and show it at work'
 	@echo 'make test                set up, then run the host, KUnit, guest and system tests'
 	@echo 'make test-all            those, arm64, PREEMPT_RT, packages and the selftests of Linux'
-	@echo 'make soak                stress and random changes: 30 minutes, then 10 with KASAN'
+	@echo 'make soak                stress and random changes: 30 minutes, 10 on 8 CPUs and 10 with KASAN'
 	@echo 'make lint                rustfmt, clippy and shellcheck'
 	@echo 'make doc                 rustdoc of the kernel crates, in target/doc/kernel'
 	@echo 'make rust-analyzer       rust-project.json, which tells an editor of the kernel crates'

@@ -7,6 +7,7 @@ FAILURE_STATUS=255
 . "$(dirname "$0")/lib/common.sh"
 . "$ROOT/scripts/lib/toolchain.sh"
 . "$ROOT/scripts/lib/guest.sh"
+. "$ROOT/scripts/lib/qemu.sh"
 
 usage() {
 	cat <<'END'
@@ -91,14 +92,16 @@ for i in "${!disks[@]}"; do disks[i]=$(mebibytes --disk "${disks[i]}"); done
 "$ROOT/scripts/setup.sh" </dev/null || exit 255
 # What differs with the architecture. guest_root is a directory of the host, or nothing for its root.
 if [ "$arch" = x86_64 ]; then
-	emulator=qemu-system-x86_64 machine=pc cpu_model=max guest_root='' busybox=$(command -v busybox)
+	find_qemu qemu-system-x86_64 </dev/null
+	machine=pc cpu_model=max guest_root='' busybox=$(command -v busybox)
 	tools=$ROOT/target/release cargo_options=()
 	# acpi=noirq: routing PCI interrupts through ACPI would take more than half of the boot.
 	boot_line='console=ttyS0 no_timer_check tsc=reliable acpi=noirq'
 else
 	. "$ROOT/scripts/lib/arm64.sh"
 	prepare_arm64 </dev/null
-	emulator=qemu-system-aarch64 machine=virt,gic-version=3 cpu_model=cortex-a76 guest_root=$ARM64_ROOT
+	find_qemu qemu-system-aarch64 </dev/null
+	machine=virt,gic-version=3 cpu_model=cortex-a76 guest_root=$ARM64_ROOT
 	busybox=$ARM64_ROOT/bin/busybox tools=$ROOT/target/$ARM64_TRIPLE/release boot_line=console=ttyAMA0
 	cargo_options=(--target "$ARM64_TRIPLE" -p pagectl -p pagewright-demo -p cmt -p nightwatch-preload)
 fi
@@ -120,36 +123,34 @@ qemu=(-nodefaults -display none -no-reboot -m "$memory" -kernel "$image" -initrd
 if [ -n "$icount" ]; then
 	cpus=1
 	qemu+=(-accel tcg -icount shift=0)
-elif [ -n "$rig" ]; then
-	qemu+=(-accel "tcg,thread=multi")
-elif [[ ${PAGEWRIGHT_ACCEL:-} != tcg && $arch == x86_64 ]] && [ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
+elif [[ -z $rig && ${PAGEWRIGHT_ACCEL:-} != tcg && $arch == x86_64 ]] && [ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
 	qemu+=(-accel kvm)
 else
-	# With a thread for each CPU, QEMU 7.2 now and then runs code that the kernel has just patched
-	# away, and the guest dies on a stale int3.
-	qemu+=(-accel "tcg,thread=single")
+	qemu+=(-accel "tcg,thread=multi")
 fi
 qemu+=(-cpu "$cpu_model" -smp "$cpus,sockets=$cpus")
 if [ -n "$rig" ]; then
 	plugin=$(qemu_escape "$ROOT/target/release/libmemrig_plugin.so")
-	qemu+=(-plugin "file=$plugin,report=$(qemu_escape "$run/rig.json"),memory=${memory}M$rig_options")
+	qemu+=(-plugin "file=$plugin,report=$(qemu_escape "$run/rig.json")$rig_options")
 fi
-# A file, and memrig's addresses, need RAM in one piece. Later machine types cannot spread that over nodes.
-one_piece=$ram_file$rig
-[[ -z $one_piece || $nodes == 1 || $arch == x86_64 ]] || die "--ram-file with --nodes needs --arch x86_64"
-[ -z "$one_piece" ] || ((nodes == 1)) || machine=pc-i440fx-5.0
-if [ -n "$ram_file" ]; then
-	qemu+=(-object "memory-backend-file,id=ram,size=${memory}M,share=on,mem-path=$(qemu_escape "$ram_file")")
+# backend ID MEBIBYTES OFFSET
+backend() {
+	if [ -n "$ram_file" ]; then
+		qemu+=(-object "memory-backend-file,id=$1,size=$2M,offset=$3M,share=on,mem-path=$(qemu_escape "$ram_file")")
+	else
+		qemu+=(-object "memory-backend-ram,id=$1,size=$2M")
+	fi
+}
+[ -z "$ram_file" ] || truncate -s ">${memory}M" -- "$ram_file"
+if ((nodes == 1)); then
+	backend ram "$memory" 0
 	machine+=,memory-backend=ram
 fi
 for ((node = 0; nodes > 1 && node < nodes; node++)); do
 	spec=node,nodeid=$node
 	for ((cpu = node; cpu < cpus; cpu += nodes)); do spec+=,cpus=$cpu; done
-	if [ -n "$one_piece" ]; then
-		qemu+=(-numa "$spec,mem=$((memory / nodes))M")
-	else
-		qemu+=(-object "memory-backend-ram,id=node$node,size=$((memory / nodes))M" -numa "$spec,memdev=node$node")
-	fi
+	backend "node$node" $((memory / nodes)) $((node * memory / nodes))
+	qemu+=(-numa "$spec,memdev=node$node")
 done
 for i in "${!disks[@]}"; do
 	truncate -s "${disks[i]}M" "$run/disk$i"
@@ -163,7 +164,7 @@ write_initrd "$run" "$busybox" "$(sh_assign "${settings[@]}")" "$@"
 status=0
 if [ $# -eq 0 ] && [ -t 0 ]; then
 	touch "$run/control/terminal"
-	timeout --foreground "$timeout" "$emulator" "${qemu[@]}" "${extra[@]}" \
+	timeout --foreground "$timeout" "${emulator[@]}" "${qemu[@]}" "${extra[@]}" \
 		-chardev stdio,id=terminal,signal=off -device virtconsole,chardev=terminal || status=$?
 else
 	if [ -p /dev/stdin ] || [ -S /dev/stdin ] || [ -f /dev/stdin ]; then
@@ -182,7 +183,7 @@ else
 		qemu+=(-chardev "file,id=fd$fd,path=$(qemu_escape "$run/$fd")" -device "virtserialport,chardev=fd$fd,nr=$fd")
 	done
 	exec 4>"$run/1" 5>"$run/2"
-	timeout -k 5 "$timeout" "$emulator" "${qemu[@]}" "${extra[@]}" </dev/null >&2 &
+	timeout -k 5 "$timeout" "${emulator[@]}" "${qemu[@]}" "${extra[@]}" </dev/null >&2 &
 	helpers+=($!)
 	wait $! || status=$?
 	unset 'helpers[-1]'

@@ -43,17 +43,19 @@ test_rt() { on_arm64 arm64-16k rt 2G "$@"; }
 
 test_long() { scripts/setup.sh --deb --long && cargo_test --package long-tests "$@" -- --nocapture; }
 
-# soak_on KERNEL SECONDS
+# soak_on KERNEL CPUS SECONDS
 soak_on() {
-	[ $# -eq 2 ] || die "a soak takes no arguments; SOAK_SECONDS sets its length"
-	SOAK_SECONDS=$2 GUEST_BOOT="--kernel $1 --timeout $(($2 + 1200))" test_guest --test soak -- --nocapture
+	[ $# -eq 3 ] || die "a soak takes no arguments; SOAK_SECONDS sets its length"
+	SOAK_SECONDS=$3 GUEST_BOOT="--kernel $1 --cpus $2 --timeout $(($3 + 1200))" test_guest --test soak -- --nocapture
 }
 
-test_soak() { soak_on debug "${SOAK_SECONDS:-1800}" "$@"; }
+test_soak() { soak_on debug 2 "${SOAK_SECONDS:-1800}" "$@"; }
 
-test_kasan() { soak_on kasan "${SOAK_SECONDS:-600}" "$@"; }
+test_smp() { soak_on debug 8 "${SOAK_SECONDS:-600}" "$@"; }
 
-usual=(host kunit guest system) slow=(arm64 rt long) soaks=(soak kasan)
+test_kasan() { soak_on kasan 2 "${SOAK_SECONDS:-600}" "$@"; }
+
+usual=(host kunit guest system) slow=(arm64 rt long) soaks=(soak smp kasan)
 case ${1:-} in
 '') kinds=("${usual[@]}") ;;
 all) kinds=("${usual[@]}" "${slow[@]}") ;;

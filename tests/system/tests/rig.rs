@@ -21,7 +21,7 @@ fn rigged(options: &str, script: &str) -> (String, Report) {
 }
 
 /// The frames that were written, and the sections. The guest has RAM on both sides of the hole
-/// below 4 GiB, and on two nodes, since QEMU's own idea of an address is wrong in both cases.
+/// below 4 GiB, and on two nodes, since an address differs from an offset into RAM in both cases.
 static CALIBRATION: LazyLock<([Vec<u64>; 2], [Section; 8])> = LazyLock::new(|| {
     let options = "--memory 3584M --nodes 2 --rig-option cache_size=1M --rig-option kernel=off";
     let (frames, report) = rigged(options, "pagewright-workload calibrate");

@@ -9,9 +9,9 @@
 use std::ffi::{c_char, c_int, c_uint, c_void, CStr};
 use std::fs::{self, File};
 use std::io::Write;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::ptr;
+use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering::Relaxed};
 use std::sync::OnceLock;
-use std::{ptr, slice};
 
 const SYMBOLS: [&str; 5] = [
     "_raw_spin_lock_irqsave",
@@ -31,9 +31,20 @@ const NO_REGISTERS: c_int = 0;
 const ADD: c_int = 0;
 const READ_OR_WRITE: c_int = 3;
 
+/// `qemu_plugin_u64`: a number for each CPU, at an offset in a scoreboard.
+#[repr(C)]
+struct Sum(Opaque, usize);
+
 extern "C" {
+    fn qemu_plugin_scoreboard_new(size: usize) -> Opaque;
+    fn qemu_plugin_u64_get(sum: Sum, cpu: c_uint) -> u64;
     fn qemu_plugin_register_vcpu_tb_trans_cb(id: u64, callback: extern "C" fn(u64, Opaque));
-    fn qemu_plugin_register_vcpu_tb_exec_inline(block: Opaque, op: c_int, sum: *mut u64, by: u64);
+    fn qemu_plugin_register_vcpu_tb_exec_inline_per_vcpu(
+        block: Opaque,
+        op: c_int,
+        sum: Sum,
+        by: u64,
+    );
     fn qemu_plugin_register_vcpu_insn_exec_cb(
         it: Opaque,
         call: OnExecute,
@@ -50,13 +61,12 @@ extern "C" {
     fn qemu_plugin_tb_n_insns(block: Opaque) -> usize;
     fn qemu_plugin_tb_get_insn(block: Opaque, index: usize) -> Opaque;
     fn qemu_plugin_insn_vaddr(it: Opaque) -> u64;
-    fn qemu_plugin_insn_data(it: Opaque) -> *const u8;
-    fn qemu_plugin_insn_size(it: Opaque) -> usize;
+    fn qemu_plugin_insn_data(it: Opaque, to: *mut u8, room: usize) -> usize;
 }
 
 static SETUP: OnceLock<([u64; SYMBOLS.len()], File)> = OnceLock::new();
 // One thread runs the guest, so none of these is ever raced for.
-static INSTRUCTIONS: AtomicU64 = AtomicU64::new(0);
+static SCOREBOARD: AtomicPtr<c_void> = AtomicPtr::new(ptr::null_mut());
 static MARKED_AT: AtomicU64 = AtomicU64::new(0);
 static ZONE_LOCKS: [AtomicU64; 16] = [const { AtomicU64::new(0) }; 16];
 /// The lock that was taken last, until any is released.
@@ -68,7 +78,16 @@ static LONGEST: AtomicU64 = AtomicU64::new(0);
 /// The version of QEMU's interface that is used here.
 #[no_mangle]
 #[allow(non_upper_case_globals)]
-pub static qemu_plugin_version: c_int = 1;
+pub static qemu_plugin_version: c_int = 4;
+
+fn instruction_sum() -> Sum {
+    Sum(SCOREBOARD.load(Relaxed), 0)
+}
+
+fn instructions() -> u64 {
+    // SAFETY: only callbacks ask, which run after the scoreboard was made and once CPU 0 exists.
+    unsafe { qemu_plugin_u64_get(instruction_sum(), 0) }
+}
 
 /// # Safety
 ///
@@ -106,22 +125,30 @@ pub unsafe extern "C" fn qemu_plugin_install(
         }
     }
     // SAFETY: the id is the one that QEMU gave.
-    unsafe { qemu_plugin_register_vcpu_tb_trans_cb(id, on_translate) };
+    unsafe {
+        SCOREBOARD.store(qemu_plugin_scoreboard_new(size_of::<u64>()), Relaxed);
+        qemu_plugin_register_vcpu_tb_trans_cb(id, on_translate);
+    }
     0
 }
 
 extern "C" fn on_translate(_: u64, block: Opaque) {
     let Some(&([lock, trylock, unlock, under_zone_lock, mark], _)) = SETUP.get() else { return };
-    // SAFETY: the block and its instructions are valid during this call, and the sum is static.
+    // SAFETY: the block and its instructions are valid during this call, and so are the buffers.
     unsafe {
         let (count, none) = (qemu_plugin_tb_n_insns(block), ptr::null_mut());
-        qemu_plugin_register_vcpu_tb_exec_inline(block, ADD, INSTRUCTIONS.as_ptr(), count as u64);
+        qemu_plugin_register_vcpu_tb_exec_inline_per_vcpu(
+            block,
+            ADD,
+            instruction_sum(),
+            count as u64,
+        );
         for it in (0..count).map(|index| qemu_plugin_tb_get_insn(block, index)) {
             let address = qemu_plugin_insn_vaddr(it);
             let is_cmpxchg = || {
-                let bytes =
-                    slice::from_raw_parts(qemu_plugin_insn_data(it), qemu_plugin_insn_size(it));
-                bytes.windows(2).take(2).any(|pair| pair == [0x0f, 0xb1])
+                let mut start = [0; 3];
+                qemu_plugin_insn_data(it, start.as_mut_ptr(), start.len());
+                start.windows(2).any(|pair| pair == [0x0f, 0xb1])
             };
             let near = |function: u64| address.wrapping_sub(function) < REACH;
             if (near(lock) || near(trylock)) && is_cmpxchg() {
@@ -142,7 +169,7 @@ extern "C" fn on_lock(_: c_uint, _: u32, lock: u64, _: Opaque) {
     let mut known = ZONE_LOCKS.iter().map(|it| it.load(Relaxed)).take_while(|&it| it != 0);
     if known.any(|it| it == lock) {
         HELD.store(lock, Relaxed);
-        HELD_SINCE.store(INSTRUCTIONS.load(Relaxed), Relaxed);
+        HELD_SINCE.store(instructions(), Relaxed);
     }
 }
 
@@ -150,7 +177,7 @@ extern "C" fn on_unlock(_: c_uint, _: u32, lock: u64, _: Opaque) {
     INNERMOST.store(0, Relaxed);
     if HELD.load(Relaxed) == lock {
         HELD.store(0, Relaxed);
-        LONGEST.fetch_max(INSTRUCTIONS.load(Relaxed) - HELD_SINCE.load(Relaxed), Relaxed);
+        LONGEST.fetch_max(instructions() - HELD_SINCE.load(Relaxed), Relaxed);
     }
 }
 
@@ -164,7 +191,7 @@ extern "C" fn on_zone_work(_: c_uint, _: Opaque) {
 
 extern "C" fn on_mark(_: c_uint, _: Opaque) {
     let Some((_, out)) = SETUP.get() else { return };
-    let now = INSTRUCTIONS.load(Relaxed);
+    let now = instructions();
     let (spent, longest) = (now - MARKED_AT.swap(now, Relaxed), LONGEST.swap(0, Relaxed));
     if let Err(why) = writeln!(&*out, "{spent} {longest}") {
         eprintln!("lockwatch: {why}");

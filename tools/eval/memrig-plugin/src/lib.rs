@@ -2,27 +2,25 @@
 //! The QEMU plugin behind `scripts/qemu-run.sh --rig`. It passes the guest's instructions, accesses
 //! and marks to a [`Rig`].
 //!
-//! Its arguments are `report=PATH`, `memory=SIZE` and then the options of a [`Machine`]. The guest
-//! must be a `pc` machine whose RAM is one memory backend.
+//! Its arguments are `report=PATH` and then the options of a [`Machine`].
 
 mod qemu;
 
 use std::ffi::{c_char, c_int, c_uint, CStr};
 use std::path::PathBuf;
+use std::ptr;
 use std::sync::OnceLock;
-use std::{ptr, slice};
 
 use anyhow::{bail, ensure, Context, Result};
-use memrig::{parse_size, Machine, Mark, Rig};
+use memrig::{Machine, Mark, Rig};
 use qemu::*;
 
-const GIB: u64 = 1 << 30;
+const LONGEST_INSTRUCTION: usize = 15;
 const PAUSE: [u8; 2] = [0xf3, 0x90];
 
 struct Plugin {
     rig: Rig,
     report: PathBuf,
-    memory: u64,
 }
 
 static PLUGIN: OnceLock<Plugin> = OnceLock::new();
@@ -30,23 +28,15 @@ static PLUGIN: OnceLock<Plugin> = OnceLock::new();
 /// The version of the interface, which QEMU checks.
 #[no_mangle]
 #[allow(non_upper_case_globals)]
-pub static qemu_plugin_version: c_int = 1;
+pub static qemu_plugin_version: c_int = 4;
 
 impl Plugin {
     fn new(arguments: &[&str], cpus: usize) -> Result<Plugin> {
-        let [report, memory, options @ ..] = arguments else { bail!("too few arguments") };
+        let [report, options @ ..] = arguments else { bail!("too few arguments") };
         let report = report.strip_prefix("report=").context("report= must come first")?;
-        let memory = memory.strip_prefix("memory=").context("memory= must come second")?;
         ensure!(cpus <= Rig::MAX_CPUS, "at most {} CPUs can be modelled", Rig::MAX_CPUS);
         let rig = Rig::new(Machine::from_options(options)?, cpus);
-        Ok(Plugin { rig, report: report.into(), memory: parse_size(memory)? })
-    }
-
-    /// What QEMU 7.2 calls a physical address is an offset into RAM, with the ROMs after it. With
-    /// 3.5 GiB or more, the machine maps what lies past 3 GiB at 4 GiB.
-    fn physical(&self, offset: u64) -> Option<u64> {
-        let moved = self.memory >= 7 * GIB / 2 && offset >= 3 * GIB;
-        (offset < self.memory).then_some(if moved { offset + GIB } else { offset })
+        Ok(Plugin { rig, report: report.into() })
     }
 }
 
@@ -89,17 +79,16 @@ pub unsafe extern "C" fn qemu_plugin_install(
 
 unsafe extern "C" fn on_translate(_: PluginId, block: *mut Block) {
     let none = ptr::null_mut();
-    // SAFETY: QEMU keeps the block, its instructions and their bytes valid during this callback.
-    // The callbacks treat their data as a number.
+    // SAFETY: QEMU keeps the block and its instructions valid during this callback, and copies no
+    // more than the buffer holds. The callbacks treat their data as a number.
     unsafe {
         let count = qemu_plugin_tb_n_insns(block);
         qemu_plugin_register_vcpu_tb_exec_cb(block, on_block, NO_REGISTERS, count as Data);
         for index in 0..count {
             let it = qemu_plugin_tb_get_insn(block, index);
-            let bytes = match qemu_plugin_insn_size(it) {
-                0 => &[],
-                size => slice::from_raw_parts(qemu_plugin_insn_data(it), size),
-            };
+            let mut buffer = [0; LONGEST_INSTRUCTION];
+            let size = qemu_plugin_insn_data(it, buffer.as_mut_ptr(), buffer.len());
+            let bytes = &buffer[..size];
             if let Some(mark) = Mark::decode(bytes) {
                 let number = mark as usize as Data;
                 qemu_plugin_register_vcpu_insn_exec_cb(it, on_mark, NO_REGISTERS, number);
@@ -131,7 +120,7 @@ unsafe extern "C" fn on_access(cpu: c_uint, info: MemInfo, address: u64, _: Data
         if hardware.is_null() || qemu_plugin_hwaddr_is_io(hardware) {
             return None;
         }
-        plugin.physical(qemu_plugin_hwaddr_phys_addr(hardware))
+        Some(qemu_plugin_hwaddr_phys_addr(hardware))
     };
     plugin.rig.access(cpu as usize, address, qemu_plugin_mem_is_store(info), translate);
 }

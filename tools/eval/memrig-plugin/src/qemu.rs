@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! The part of version 1 of QEMU's plugin interface that memrig uses.
+//! The part of version 4 of QEMU's plugin interface that memrig uses.
 
 use std::ffi::{c_char, c_int, c_uint, c_void};
 
@@ -62,8 +62,11 @@ unsafe extern "C" {
     );
     pub fn qemu_plugin_tb_n_insns(block: *const Block) -> usize;
     pub fn qemu_plugin_tb_get_insn(block: *const Block, index: usize) -> *mut Instruction;
-    pub fn qemu_plugin_insn_data(instruction: *const Instruction) -> *const u8;
-    pub fn qemu_plugin_insn_size(instruction: *const Instruction) -> usize;
+    pub fn qemu_plugin_insn_data(
+        instruction: *const Instruction,
+        to: *mut u8,
+        room: usize,
+    ) -> usize;
     pub safe fn qemu_plugin_mem_is_store(info: MemInfo) -> bool;
     pub fn qemu_plugin_get_hwaddr(info: MemInfo, address: u64) -> *const HardwareAddress;
     pub fn qemu_plugin_hwaddr_is_io(address: *const HardwareAddress) -> bool;
