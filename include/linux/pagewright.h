@@ -18,8 +18,11 @@ DECLARE_STATIC_KEY_FALSE(pagewright_key);
 DECLARE_STATIC_KEY_FALSE(pagewright_mirrored_key);
 /* On while some pages come from a small part of memory. */
 DECLARE_STATIC_KEY_FALSE(pagewright_narrow_key);
+/* On while exclusive groups withhold frames from everyone else: see rust/engine/withheld.rs. */
+DECLARE_STATIC_KEY_FALSE(pagewright_withheld_key);
 
 #define pagewright_active()	static_branch_unlikely(&pagewright_key)
+#define pagewright_withholds()	static_branch_unlikely(&pagewright_withheld_key)
 #define pagewright_picks(ac)	(pagewright_active() && (ac)->picker)
 
 /* The members of struct pagewright_scope that each kind fills in. */
@@ -27,6 +30,7 @@ enum pagewright_scope_kind {
 	PAGEWRIGHT_SCOPE_VMA,		/* mm, index, restricted */
 	PAGEWRIGHT_SCOPE_SWAP_PTE,	/* the same, and entry */
 	PAGEWRIGHT_SCOPE_SWAP_SLOT,	/* entry */
+	PAGEWRIGHT_SCOPE_SWAP_SHMEM,	/* entry */
 	PAGEWRIGHT_SCOPE_MM,		/* mm */
 	PAGEWRIGHT_SCOPE_GROUP,		/* id */
 	PAGEWRIGHT_SCOPE_PAGE_CACHE,
@@ -94,6 +98,18 @@ int pagewright_hook_merge_class(unsigned long pfn);
 bool pagewright_hook_is_narrow(unsigned long pfn);
 bool pagewright_hook_is_placed(unsigned long pfn);
 
+/* Implemented in Rust: see rust/sys/withheld.rs. */
+bool pagewright_hook_fits_open(unsigned int order);
+bool pagewright_hook_is_withheld(unsigned long pfn, unsigned int order);
+bool pagewright_hook_is_closed(unsigned int zone);
+bool pagewright_hook_lacks_block(unsigned int zone, unsigned int order, bool cma);
+unsigned long pagewright_hook_withheld_free(unsigned int zone, bool cma);
+unsigned long pagewright_hook_withheld_cache(unsigned int zone);
+unsigned long pagewright_hook_open_share(unsigned int zone, unsigned long pages);
+bool pagewright_hook_spares_page(unsigned long pfn);
+bool pagewright_hook_spares_group(unsigned int group);
+void pagewright_hook_killed_in_open(void);
+
 void __pagewright_free_runs(struct folio_batch *folios);
 void pagewright_drain_runs(struct zone *zone, bool force);
 bool __pagewright_constrains_current(void);
@@ -103,6 +119,12 @@ struct folio *__pagewright_new_folio(new_folio_t get, struct folio *src, unsigne
 bool __pagewright_compaction_target(struct folio *src, int goal, struct page **target);
 void __pagewright_swap_cache_add(struct folio *folio, swp_entry_t entry);
 int pagewright_swap_resize(int type, unsigned long slots);
+unsigned long __pagewright_withheld_pages(int nid, bool free);
+
+static inline unsigned int pagewright_id_of_zone(struct zone *zone)
+{
+	return zone_to_nid(zone) << ZONES_SHIFT | zone_idx(zone);
+}
 
 static inline unsigned int pagewright_zone_id(const struct page *page)
 {
@@ -127,8 +149,46 @@ static inline void pagewright_free_runs(struct folio_batch *folios)
 		__pagewright_free_runs(folios);
 }
 
-#define pagewright_skips_cpu_list(pfn) \
-	(static_branch_unlikely(&pagewright_narrow_key) && pagewright_hook_is_narrow(pfn))
+/* Frames that we have just emptied are wanted in the buddy lists, as are those of narrow owners. */
+static __always_inline bool pagewright_skips_cpu_list(unsigned long pfn)
+{
+	if (!pagewright_active())
+		return false;
+	if (unlikely(current->pagewright_scope) && in_task() &&
+	    current->pagewright_scope->kind == PAGEWRIGHT_SCOPE_BATCH)
+		return true;
+	return static_branch_unlikely(&pagewright_narrow_key) && pagewright_hook_is_narrow(pfn);
+}
+
+/* Whether a block has a withheld frame in it. */
+#define pagewright_is_withheld(pfn, order) \
+	(pagewright_withholds() && pagewright_hook_is_withheld(pfn, order))
+
+/* Whether Linux keeps blocks of this order out of withheld frames. It does if one fits elsewhere. */
+#define pagewright_filters(order) \
+	(pagewright_withholds() && pagewright_hook_fits_open(order))
+
+#define pagewright_is_closed(zone) \
+	(pagewright_withholds() && pagewright_hook_is_closed(pagewright_id_of_zone(zone)))
+
+/* Whether the zone has no free block of this order but what is withheld. */
+#define pagewright_lacks_block(zone, order, cma) \
+	(pagewright_withholds() && pagewright_hook_lacks_block(pagewright_id_of_zone(zone), order, cma))
+
+#define pagewright_withheld_free(zone, cma) \
+	(pagewright_withholds() ? pagewright_hook_withheld_free(pagewright_id_of_zone(zone), cma) : 0)
+
+/* A watermark, for the part of the zone that is not withheld. */
+#define pagewright_open_mark(zone, mark) \
+	(pagewright_withholds() ? pagewright_hook_open_share(pagewright_id_of_zone(zone), mark) : (mark))
+
+/* What is left of @pages without the withheld page cache, and with @free the withheld free pages. */
+#define pagewright_less_withheld(pages, nid, free) \
+	((pages) - (pagewright_withholds() ? min_t(long, pages, __pagewright_withheld_pages(nid, free)) : 0))
+
+/* Whether freeing the folio would do nothing for those who are short of memory. */
+#define pagewright_spares(folio) \
+	(pagewright_withholds() && pagewright_hook_spares_page(folio_pfn(folio)))
 
 #define pagewright_constrains_current() \
 	(pagewright_active() && __pagewright_constrains_current())
@@ -171,6 +231,14 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 #define pagewright_free_runs(folios)			do { } while (0)
 #define pagewright_drain_runs(zone, force)		do { } while (0)
 #define pagewright_skips_cpu_list(pfn)			false
+#define pagewright_is_withheld(pfn, order)		false
+#define pagewright_filters(order)			false
+#define pagewright_is_closed(zone)			false
+#define pagewright_lacks_block(zone, order, cma)	false
+#define pagewright_withheld_free(zone, cma)		0
+#define pagewright_open_mark(zone, mark)		(mark)
+#define pagewright_less_withheld(pages, nid, free)	(pages)
+#define pagewright_spares(folio)			false
 #define pagewright_constrains_current()			false
 #define pagewright_may_collapse(folio, mm)		true
 #define pagewright_new_folio(get, src, private, reason)	get(src, private)
@@ -190,6 +258,7 @@ static inline int pagewright_swap_resize(int type, unsigned long slots)
 #define PAGEWRIGHT_FOR_SWAP_PTE(vma, address, swap) \
 	PAGEWRIGHT_SCOPE(SWAP_PTE, pagewright_name_page(&__scope, vma, address), __scope.entry = swap)
 #define PAGEWRIGHT_FOR_SWAP_SLOT(swap)	PAGEWRIGHT_SCOPE(SWAP_SLOT, __scope.entry = swap)
+#define PAGEWRIGHT_FOR_SWAP_SHMEM(swap)	PAGEWRIGHT_SCOPE(SWAP_SHMEM, __scope.entry = swap)
 #define PAGEWRIGHT_FOR_MM(process)	PAGEWRIGHT_SCOPE(MM, __scope.mm = process)
 #define PAGEWRIGHT_FOR_PAGE_CACHE()	PAGEWRIGHT_SCOPE(PAGE_CACHE)
 #define PAGEWRIGHT_EXEMPT()		PAGEWRIGHT_SCOPE(EXEMPT)

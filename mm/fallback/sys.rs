@@ -81,8 +81,6 @@ pub fn page_states(pfn: Pfn) -> impl Fn(usize) -> PageState {
 
 /// The caller must not wait, and wakes kswapd if memory is short.
 pub const GFP_NOWAIT: Gfp = Gfp(c::PAGEWRIGHT_GFP_NOWAIT);
-/// Only the nodes of the caller's cpuset will do.
-pub const GFP_HARDWALL: Gfp = Gfp(c::PAGEWRIGHT_GFP_HARDWALL);
 /// The emergency reserves are out of bounds.
 pub const GFP_NOMEMALLOC: Gfp = Gfp(c::PAGEWRIGHT_GFP_NOMEMALLOC);
 

@@ -9,12 +9,12 @@ use pagewright_sys::zone::{pageblock_order, LockableZone, Zone};
 
 use crate::logic::{self, find_target, Label, Step};
 use crate::stat::{count, Count};
-use crate::sys::{self, GFP_HARDWALL, GFP_NOMEMALLOC, GFP_NOWAIT};
+use crate::sys::{self, GFP_NOMEMALLOC, GFP_NOWAIT};
 use crate::zones::{label, usage, ZONES};
 
 /// Targets come from memory that is free anyway, on the same node.
 const TARGET: Gfp = GFP_NOWAIT
-    .and(GFP_HARDWALL)
+    .and(Gfp::HARDWALL)
     .and(GFP_NOMEMALLOC)
     .and(Gfp::MOVABLE)
     .and(Gfp::THISNODE);
@@ -63,6 +63,7 @@ fn move_batch(frames: PfnRange) -> Step {
     let mut moved = 0;
     let reached = Batch::with(|batch| {
         let reached = sys::isolate(batch, frames).ok()?;
+        batch.leave_locked();
         sys::migrate(batch, &mut moved, |source| {
             find_target(|| source.allocate_target(TARGET))
         })

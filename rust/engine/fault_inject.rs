@@ -54,7 +54,7 @@ pub(crate) fn is_declared(purpose: &Purpose<'_>) -> bool {
         Purpose::Fault(_) => Hook::Fault.is_in(),
         Purpose::Process(_) => Hook::Process.is_in(),
         Purpose::PageCache => Hook::PageCache.is_in(),
-        Purpose::SwapIn(..) | Purpose::SwapSlot(_) => Hook::Swap.is_in(),
+        Purpose::SwapIn(..) | Purpose::SwapShmem(_) | Purpose::SwapSlot(_) => Hook::Swap.is_in(),
         Purpose::Move(_) => Hook::Move.is_in(),
         _ => true,
     }

@@ -2,14 +2,16 @@
 //! What can be known about a group without a lock: its placements, ancestors and counters.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicU64, AtomicU8, AtomicUsize};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicU8};
 
 use kernel::prelude::*;
 use pagewright_core::{GroupId, Placement, Shared};
 use pagewright_sys::cgroup;
 use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
+use pagewright_sys::request::Watermark;
 
 use crate::per_group::PerGroup;
+use crate::reclaim_state::ReclaimState;
 
 /// Which of a group's placements a page takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,20 +28,31 @@ impl Mode {
     pub(crate) const ALL: [Mode; 3] = [Mode::Open, Mode::Restricted, Mode::Released];
 }
 
+/// How a group's frames stand to the root's, which are all that no exclusive group holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// They are the same, and no order is asked for. Linux's own lists and reclaim serve them.
+    Rest,
+    /// They are a part of those.
+    Shared,
+    /// They are an exclusive group's.
+    Withheld,
+}
+
 /// A snapshot of a group's settings. A placement that would constrain nothing is absent.
 #[derive(Clone)]
 pub(crate) struct View {
     /// See [`pagewright_core::hierarchy::Grant::domain`].
     pub(crate) domain: GroupId,
+    pub(crate) standing: Standing,
     pub(crate) placements: [Option<Shared<Placement>>; 3],
 }
 
 impl View {
-    /// See [`Placement::is_narrow`].
+    /// See [`Placement::is_narrow`]. Withheld pages keep off the per-CPU lists anyway.
     pub(crate) fn is_narrow(&self) -> bool {
-        self.placements[Mode::Open as usize]
-            .as_ref()
-            .is_some_and(|open| open.is_narrow())
+        let open = self.placements[Mode::Open as usize].as_ref();
+        self.standing == Standing::Shared && open.is_some_and(|open| open.is_narrow())
     }
 }
 
@@ -70,6 +83,8 @@ pub enum Counter {
     Reclaimed,
     /// Times that the frames were full.
     Full,
+    /// Times that a request could use none of the nodes that have the frames.
+    NodeConflict,
     /// Times that nothing but a kill could make room.
     Oom,
     /// Processes killed.
@@ -78,28 +93,17 @@ pub enum Counter {
 
 const COUNTERS: usize = Counter::OomKill as usize + 1;
 
-/// How reclaim stands. Tasks that run out together share it.
-#[derive(Default)]
-pub(crate) struct ReclaimState {
-    /// The frame at which the next scan starts.
-    pub(crate) hand: AtomicUsize,
-    /// Until when, in milliseconds, there is no point in looking for pages to evict.
-    pub(crate) dry_until: AtomicU64,
-    /// Goes up whenever frames are freed.
-    pub(crate) progress: AtomicUsize,
-    /// Scans in a row that freed next to nothing.
-    pub(crate) strikes: AtomicUsize,
-}
-
 #[derive(Default)]
 struct Slot {
-    /// [`LIVE`], [`NARROW`], and a bit for each [`Mode`] that has a placement.
+    /// [`LIVE`], [`NARROW`], [`SHARED`], [`WITHHELD`], and a bit for each [`Mode`] that has a placement.
     state: AtomicU8,
     /// See [`Group::generation`].
     generation: AtomicU64,
     /// 0 for the root.
     parent: AtomicU32,
     view: Rcu<View>,
+    /// See [`Group::count_placed`].
+    next_look: [AtomicU64; 2],
     counters: [AtomicU64; COUNTERS],
     /// For the guarantee, and for the hints.
     reclaim: [ReclaimState; 2],
@@ -107,6 +111,8 @@ struct Slot {
 
 const LIVE: u8 = 1 << Mode::ALL.len();
 const NARROW: u8 = LIVE << 1;
+const SHARED: u8 = LIVE << 2;
+const WITHHELD: u8 = LIVE << 3;
 
 static NEXT_GENERATION: AtomicU64 = AtomicU64::new(1);
 
@@ -138,10 +144,7 @@ impl Group {
         let slot = SLOTS.ensure(id)?;
         slot.parent
             .store(parent.map_or(0, |parent| parent.0), Relaxed);
-        for state in &slot.reclaim {
-            state.dry_until.store(0, Relaxed);
-            state.strikes.store(0, Relaxed);
-        }
+
         Ok(Group { id, slot })
     }
 
@@ -151,11 +154,18 @@ impl Group {
         self.slot
             .generation
             .store(NEXT_GENERATION.fetch_add(1, Relaxed), Release);
-        let flags = if view.is_narrow() {
-            LIVE | NARROW
-        } else {
-            LIVE
-        };
+        self.slot.reclaim.iter().for_each(ReclaimState::reset);
+        self.slot
+            .next_look
+            .iter()
+            .for_each(|count| count.store(0, Relaxed));
+        let flags = LIVE
+            | if view.is_narrow() { NARROW } else { 0 }
+            | match view.standing {
+                Standing::Rest => 0,
+                Standing::Shared => SHARED,
+                Standing::Withheld => WITHHELD,
+            };
         self.slot
             .state
             .store(Mode::ALL.into_iter().map(bit).sum::<u8>() | flags, Release);
@@ -205,6 +215,24 @@ impl Group {
         self.slot.state.load(Relaxed) & NARROW != 0
     }
 
+    #[inline]
+    pub(crate) fn standing(self) -> Standing {
+        match self.slot.state.load(Relaxed) {
+            state if state & SHARED != 0 => Standing::Shared,
+            state if state & WITHHELD != 0 => Standing::Withheld,
+            _ => Standing::Rest,
+        }
+    }
+
+    /// How far a pick of the group's frames runs a zone down at first.
+    #[inline]
+    pub(crate) fn watermark(self) -> Watermark {
+        match self.slot.state.load(Relaxed) & WITHHELD {
+            0 => Watermark::Low,
+            _ => Watermark::None,
+        }
+    }
+
     /// A number that no other group or setting has had. Whoever reads it sees placements that are
     /// at least as new.
     #[inline]
@@ -228,10 +256,37 @@ impl Group {
         rcu::read(|rcu| Group::get(self.slot.view.get(rcu)?.domain)).unwrap_or(self)
     }
 
+    /// The state of this group's own worker for `mode`.
     pub(crate) fn reclaim_state(self, mode: Mode) -> &'static ReclaimState {
+        &self.slot.reclaim[usize::from(mode == Mode::Restricted)]
+    }
+
+    /// Counts new pages, and tells whether it is time to look at how many frames are free.
+    #[inline(always)]
+    pub(crate) fn count_placed(self, mode: Mode, pages: usize) -> bool {
+        let (counter, next_look) = self.placed(mode);
+        counter.fetch_add(pages as u64, Relaxed) >= next_look.load(Relaxed)
+    }
+
+    /// Sets that time.
+    pub(crate) fn look_again(self, mode: Mode, after_pages: usize) {
+        let (counter, next_look) = self.placed(mode);
+        next_look.store(
+            counter.load(Relaxed).saturating_add(after_pages as u64),
+            Relaxed,
+        );
+    }
+
+    #[inline(always)]
+    fn placed(self, mode: Mode) -> (&'static AtomicU64, &'static AtomicU64) {
+        let Slot {
+            counters,
+            next_look,
+            ..
+        } = self.slot;
         match mode {
-            Mode::Open => &self.domain().slot.reclaim[0],
-            _ => &self.slot.reclaim[1],
+            Mode::Restricted => (&counters[Counter::RestrictedPlaced as usize], &next_look[1]),
+            _ => (&counters[Counter::Placed as usize], &next_look[0]),
         }
     }
 

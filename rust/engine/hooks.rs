@@ -7,19 +7,24 @@ use pagewright_sys::hooks::{Compaction, Hooks};
 use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::request::{AllocRequest, Pages};
 use pagewright_sys::scope::SwapSlot;
+use pagewright_sys::worker::Worker;
 use pagewright_sys::zone::ZoneLock;
 
 use crate::alloc::{fast_path, ranking};
 use crate::cgroup::settings;
 use crate::fault_inject::Hook;
-use crate::group::{Group, Mode};
+use crate::group::{Group, Standing};
 use crate::indexes::INDEXES;
 use crate::migrate::by_linux;
-use crate::{mirror, owner, ranker};
+use crate::{mirror, owner, ranker, reclaim};
 
 struct Engine;
 
 pagewright_sys::export_hooks!(Engine);
+
+fn has_own_frames(group: Group) -> bool {
+    group.standing() != Standing::Rest
+}
 
 impl Hooks for Engine {
     #[inline(always)]
@@ -41,7 +46,7 @@ impl Hooks for Engine {
     }
 
     fn constrains(group: GroupId) -> bool {
-        Group::get(group).is_some_and(|group| group.has(Mode::Open)) || ranker::active().is_some()
+        Group::get(group).is_some_and(has_own_frames) || ranker::active().is_some()
     }
 
     fn is_narrow(pfn: Pfn) -> bool {
@@ -49,9 +54,7 @@ impl Hooks for Engine {
     }
 
     fn is_placed(pfn: Pfn) -> bool {
-        owner::of(pfn)
-            .group()
-            .is_some_and(|group| group.has(Mode::Open))
+        owner::of(pfn).group().is_some_and(has_own_frames)
     }
 
     fn may_collapse(pfn: Pfn, group: GroupId) -> bool {
@@ -86,6 +89,10 @@ impl Hooks for Engine {
 
     fn swap_resized(area: usize, slots: usize) -> Result {
         owner::resize_swap(area, slots)
+    }
+
+    fn reclaim(group: GroupId, worker: Worker) {
+        reclaim::worker::run(group, worker);
     }
 
     fn group_added(group: GroupId, parent: GroupId) -> Result {

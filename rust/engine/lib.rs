@@ -10,8 +10,9 @@
 //! | `reclaim` | Makes room when a group's frames are full |
 //! | [`migrate`] | Keeps a page in place when it moves, and moves pages into place |
 //! | [`cgroup`] | The settings, their files, and putting them into force |
+//! | `withheld` | Hides exclusive groups' frames from the rest of Linux |
 //! | [`indexes`], [`ranker`], [`mirror`] | What is kept beside the free lists, and by whom |
-//! | [`owner`], [`group`], [`per_group`] | What an allocation can read without a lock |
+//! | [`owner`], [`group`], [`per_group`], `open_zones`, `reclaim_state`, `deadline` | What an allocation can read without a lock |
 //!
 //! Lock order: `cgroup_mutex`, `cpus_read_lock`, the [`cgroup::settings`] mutex, `zone->lock`.
 //! Allocation and reclaim never take the settings mutex; they read what it has published with RCU.
@@ -20,16 +21,20 @@
 
 mod alloc;
 pub mod cgroup;
+mod deadline;
 mod fault_inject;
 pub mod group;
 mod hooks;
 pub mod indexes;
 pub mod migrate;
 pub mod mirror;
+mod open_zones;
 pub mod owner;
 pub mod per_group;
 pub mod ranker;
 mod reclaim;
+mod reclaim_state;
+mod withheld;
 
 use kernel::prelude::*;
 

@@ -2,7 +2,7 @@
 //! Whom each user page, and each swap slot, was allocated for.
 //!
 //! A frame's record is written when the frame becomes a user page, and means nothing while it is
-//! free or the kernel's. Records are kept only while the hooks are active.
+//! free, or the kernel's and not withheld. Records are kept only while the hooks are active.
 
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU16, AtomicU32};
@@ -23,6 +23,9 @@ pub struct Owner(pub(crate) u16);
 impl Owner {
     /// Of a page from before the hooks were active, or from reclaim. It counts as the root's.
     pub const UNKNOWN: Owner = Owner(0);
+
+    /// Of a kernel or hugetlb page that had to have a withheld frame. It too counts as the root's.
+    pub(crate) const INTRUDER: Owner = Owner(GroupId::LIMIT as u16);
 
     /// The owner of a page of the group with this id.
     #[inline]
@@ -56,7 +59,7 @@ impl Owner {
     /// Whether the page is of a restricted mapping.
     #[inline]
     pub fn is_restricted(self) -> bool {
-        usize::from(self.0) >= GroupId::LIMIT
+        self.0 > Owner::INTRUDER.0
     }
 
     /// The narrowest placement that `group`, which is this owner's, has for the page.

@@ -6,11 +6,18 @@
 #include <linux/sched/mm.h>
 #include <linux/slab.h>
 
+#ifdef CONFIG_CPUSETS
+#include <../kernel/cgroup/cpuset-internal.h>
+#endif
+
 static struct cgroup_subsys_state *palloc_css_alloc(struct cgroup_subsys_state *parent)
 {
 	struct pagewright_css *group = kzalloc(sizeof(*group), GFP_KERNEL);
 
-	return group ? &group->css : ERR_PTR(-ENOMEM);
+	if (!group)
+		return ERR_PTR(-ENOMEM);
+	pagewright_init_workers(group);
+	return &group->css;
 }
 
 static int palloc_css_online(struct cgroup_subsys_state *css)
@@ -71,6 +78,25 @@ void pagewright_group_notify(unsigned int group)
 	css = css_from_id(group, &palloc_cgrp_subsys);
 	if (css)
 		cgroup_file_notify(&container_of(css, struct pagewright_css, css)->events);
+}
+
+/* The zones that the group's cpuset lets its user pages have. */
+void pagewright_group_zones(unsigned int group, struct pagewright_zones *zones)
+{
+	nodemask_t nodes = node_states[N_MEMORY];
+
+#ifdef CONFIG_CPUSETS
+	scoped_guard(rcu) {
+		struct cgroup_subsys_state *css = css_from_id(group, &palloc_cgrp_subsys);
+		struct cpuset *set = css ? css_cs(cgroup_e_css(css->cgroup, &cpuset_cgrp_subsys)) : NULL;
+
+		/* A new cpuset of version 1 has no nodes, and takes no tasks until it has. */
+		if (set && nodes_intersects(nodes, set->effective_mems))
+			nodes_and(nodes, nodes, set->effective_mems);
+	}
+#endif
+	*zones = (struct pagewright_zones) { .highest = ZONE_MOVABLE, .cma = true };
+	bitmap_copy(zones->nodes, nodes_addr(nodes), MAX_NUMNODES);
 }
 
 /* Visits the address spaces that the group's own tasks answer for, until @visit returns false. */

@@ -9,19 +9,24 @@
 
 #include <internal.h>
 
-/* Takes a reference to the LRU folio that has @pfn in it, if there is one. */
-bool pagewright_folio_get(unsigned long pfn, struct pagewright_folio *facts)
+/* Takes a reference to the folio around @pfn, if it is on an LRU list or a driver can move it. */
+bool pagewright_folio_get(unsigned long pfn, bool lru_only, struct pagewright_folio *facts)
 {
 	struct page *page = pfn_to_online_page(pfn);
 	struct folio *folio;
+	bool lru;
 
 	if (!page)
 		return false;
 	/* Without a reference, page_folio() can be stale, and folio_test_lru() would object. */
 	folio = page_folio(page);
-	if (!test_bit(PG_lru, &folio->flags) || !folio_try_get(folio))
+	lru = test_bit(PG_lru, &folio->flags);
+	if (!lru && (lru_only || folio_test_slab(folio) || !__folio_test_movable(folio)))
 		return false;
-	if (page_folio(page) != folio || !folio_test_lru(folio)) {
+	if (!folio_try_get(folio))
+		return false;
+	if (page_folio(page) != folio ||
+	    (lru ? !folio_test_lru(folio) : folio_test_slab(folio) || !__folio_test_movable(folio))) {
 		folio_put(folio);
 		return false;
 	}
@@ -30,12 +35,96 @@ bool pagewright_folio_get(unsigned long pfn, struct pagewright_folio *facts)
 		.pfn = folio_pfn(folio),
 		.order = folio_order(folio),
 		.anon = folio_test_anon(folio),
-		.file = !folio_test_anon(folio) && !folio_test_swapbacked(folio),
-		.needs_swap = folio_test_swapbacked(folio) && !folio_test_swapcache(folio),
+		.file = lru && !folio_test_anon(folio) && !folio_test_swapbacked(folio),
+		.lru = lru,
 		.unwritten = folio_test_dirty(folio) || folio_test_writeback(folio),
-		.unevictable = folio_test_unevictable(folio),
+		.unevictable = folio_test_unevictable(folio) || folio_test_mlocked(folio),
+		.pinned = lru && folio_maybe_dma_pinned(folio),
 	};
 	return true;
+}
+
+/* With only two generations, Linux calls both active and evicts from the older. */
+static bool folio_is_idle(struct folio *folio)
+{
+#ifdef CONFIG_LRU_GEN
+	int gen = folio_lru_gen(folio);
+
+	if (gen >= 0) {
+		struct lruvec *lruvec = folio_lruvec(folio);
+		unsigned long oldest = READ_ONCE(lruvec->lrugen.min_seq[folio_is_file_lru(folio)]);
+
+		return !folio_test_workingset(folio) &&
+		       (gen == lru_gen_from_seq(oldest) || !lru_gen_is_active(lruvec, gen));
+	}
+#endif
+	return !folio_test_active(folio);
+}
+
+/*
+ * As under memory.max, a cgroup is not protected from its own needs: those of @group, if that is the
+ * same cgroup or one below it. A cgroup's protection follows from its parent's, so those come first.
+ */
+static void find_protection(struct mem_cgroup *memcg, unsigned int group,
+			    struct pagewright_folio_use *use)
+{
+	struct cgroup_subsys_state *needy;
+	struct cgroup *cgroup;
+
+	if (!memcg || mem_cgroup_is_root(memcg) || !cgroup_subsys_on_dfl(memory_cgrp_subsys))
+		return;
+	cgroup = memcg->css.cgroup;
+	needy = css_from_id(group, &palloc_cgrp_subsys);
+	if (needy && cgroup_is_descendant(needy->cgroup, cgroup))
+		return;
+	for (int level = 1; level <= cgroup->level; level++) {
+		struct mem_cgroup *above = memcg;
+
+		while (above->css.cgroup->level > level)
+			above = parent_mem_cgroup(above);
+		mem_cgroup_calculate_protection(NULL, above);
+	}
+	use->below_min = mem_cgroup_below_min(NULL, memcg);
+	use->below_low = mem_cgroup_below_low(NULL, memcg);
+}
+
+/* For reclaim on behalf of @group. */
+struct pagewright_folio_use pagewright_folio_use(struct folio *folio, unsigned int group)
+{
+	struct pagewright_folio_use use = { .cma = is_migrate_cma_page(&folio->page) };
+	struct mem_cgroup *memcg;
+
+	if (__folio_test_movable(folio))
+		return use;
+	guard(rcu)();
+	memcg = folio_memcg(folio);
+	use.swap_backed = folio_test_swapbacked(folio);
+	use.can_swap = use.swap_backed && (folio_test_swapcache(folio) ||
+		(memcg ? mem_cgroup_get_nr_swap_pages(memcg) : get_nr_swap_pages()) > 0);
+	use.idle = folio_is_idle(folio);
+	use.mapped = folio_mapped(folio);
+	use.swappiness = memcg ? mem_cgroup_swappiness(memcg) : READ_ONCE(vm_swappiness);
+	find_protection(memcg, group, &use);
+	return use;
+}
+
+void pagewright_folio_age(struct folio *folio)
+{
+	if (lru_gen_enabled())
+		set_mask_bits(&folio->flags, LRU_REFS_MASK | BIT(PG_workingset), 0);
+	folio_deactivate(folio);
+}
+
+/* The caller's reference is to the first page afterwards. A locked folio is not waited for. */
+bool pagewright_folio_split(struct folio *folio)
+{
+	bool split;
+
+	if (!folio_trylock(folio))
+		return false;
+	split = folio_test_large(folio) && !split_folio(folio);
+	folio_unlock(folio);
+	return split;
 }
 
 void pagewright_folio_put(struct folio *folio)
@@ -51,6 +140,25 @@ bool pagewright_folio_isolate(struct folio *folio, struct list_head *list)
 void pagewright_putback(struct list_head *folios)
 {
 	putback_movable_pages(folios);
+}
+
+#ifndef CONFIG_COMPACTION
+/* There is no sysctl then, so this is its default. */
+bool pagewright_may_move_unevictable(void)
+{
+	return !IS_ENABLED(CONFIG_PREEMPT_RT);
+}
+#endif
+
+void pagewright_putback_unevictable(struct list_head *folios)
+{
+	struct folio *folio, *next;
+	LIST_HEAD(locked);
+
+	list_for_each_entry_safe(folio, next, folios, lru)
+		if (folio_test_unevictable(folio) || folio_test_mlocked(folio))
+			list_move(&folio->lru, &locked);
+	putback_movable_pages(&locked);
 }
 
 static struct folio *target_on_same_node(struct folio *src, unsigned long gfp)
@@ -81,18 +189,26 @@ static unsigned long migrate_batch(struct list_head *folios, gfp_t gfp, enum mig
  * Empties @folios, and returns the number of pages moved. With @in_reclaim the caller is an
  * allocation and may hold any folio's lock, so this waits no more than direct compaction does.
  */
-unsigned long pagewright_migrate(struct list_head *folios, bool in_reclaim, u16 avoid, bool spread)
+unsigned long pagewright_migrate(struct list_head *folios, bool in_reclaim, bool spread)
 {
 	unsigned long moved;
 	unsigned int flags;
 
 	if (!in_reclaim)
-		return migrate_batch(folios, GFP_KERNEL | __GFP_RETRY_MAYFAIL, MIGRATE_SYNC, avoid,
-				     spread);
+		return migrate_batch(folios, GFP_KERNEL | __GFP_RETRY_MAYFAIL, MIGRATE_SYNC, 0, spread);
 	flags = memalloc_noreclaim_save();
-	moved = migrate_batch(folios, GFP_NOWAIT | __GFP_THISNODE, MIGRATE_SYNC_LIGHT, avoid, spread);
+	moved = migrate_batch(folios, GFP_NOWAIT | __GFP_THISNODE, MIGRATE_SYNC_LIGHT, 0, spread);
 	memalloc_noreclaim_restore(flags);
 	return moved;
+}
+
+/*
+ * The same, out of the frames of the owner @avoid. It waits for no folio, whose I/O may be another
+ * group's, but Linux may reclaim for the targets, on any node.
+ */
+unsigned long pagewright_evict(struct list_head *folios, u16 avoid)
+{
+	return migrate_batch(folios, GFP_KERNEL | __GFP_NORETRY, MIGRATE_ASYNC, avoid, false);
 }
 
 void pagewright_drain_lru(bool all_cpus)
@@ -106,9 +222,4 @@ void pagewright_drain_lru(bool all_cpus)
 void pagewright_start_writeback(void)
 {
 	wakeup_flusher_threads(WB_REASON_VMSCAN);
-}
-
-bool pagewright_swap_has_room(void)
-{
-	return get_nr_swap_pages() > 0;
 }

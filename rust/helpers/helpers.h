@@ -12,6 +12,8 @@
 enum {
 	PAGEWRIGHT_MAX_ORDER = MAX_PAGE_ORDER,
 	PAGEWRIGHT_ZONE_IDS = MAX_NUMNODES << ZONES_SHIFT,
+	PAGEWRIGHT_ZONES_SHIFT = ZONES_SHIFT,
+	PAGEWRIGHT_NODE_WORDS = BITS_TO_LONGS(MAX_NUMNODES),
 	PAGEWRIGHT_SWAP_TYPES = MAX_SWAPFILES,
 	PAGEWRIGHT_MIGRATE_UNMOVABLE = MIGRATE_UNMOVABLE,
 	PAGEWRIGHT_MIGRATE_MOVABLE = MIGRATE_MOVABLE,
@@ -26,6 +28,9 @@ enum {
 	PAGEWRIGHT_GFP_USER = GFP_HIGHUSER_MOVABLE,
 	PAGEWRIGHT_GFP_HUGE = GFP_TRANSHUGE_LIGHT,
 	PAGEWRIGHT_GFP_MOVABLE = __GFP_MOVABLE,
+	PAGEWRIGHT_GFP_HARDWALL = __GFP_HARDWALL,
+	PAGEWRIGHT_GFP_HIGHMEM = __GFP_HIGHMEM,
+	PAGEWRIGHT_GFP_WAKE = __GFP_KSWAPD_RECLAIM,
 	PAGEWRIGHT_GFP_BLOCK = __GFP_DIRECT_RECLAIM,
 	PAGEWRIGHT_GFP_IO = __GFP_IO,
 	PAGEWRIGHT_GFP_FS = __GFP_FS,
@@ -45,10 +50,12 @@ void pagewright_set_key(struct static_key_false *key, bool on);
 void pagewright_set_active(bool active);
 void pagewright_set_mirrored(bool mirrored);
 void pagewright_set_narrow(bool narrow);
+void pagewright_set_withheld(bool withheld);
 void pagewright_cond_resched(void);
 void pagewright_sleep_killable(unsigned int ms);
 u64 pagewright_now_ms(void);
 bool pagewright_task_is_dying(void);
+bool pagewright_task_is_exiting(void);
 bool pagewright_task_can_back_out(void);
 bool pagewright_oom_trylock(void);
 void pagewright_oom_unlock(void);
@@ -56,6 +63,23 @@ char *pagewright_boot_parameter(const char *name);
 int pagewright_hook_memory_changes(unsigned long start, unsigned long end);
 
 /* zone.c */
+struct pagewright_zone_pages {
+	unsigned long managed;
+	unsigned long free;
+	unsigned long min;
+	unsigned long high;
+	unsigned long reserve;		/* what is kept from requests that could use a higher zone */
+};
+
+enum pagewright_frame {
+	PAGEWRIGHT_FRAME_CACHE,		/* on an LRU list of file pages */
+	PAGEWRIGHT_FRAME_SLAB,
+	PAGEWRIGHT_FRAME_OTHER,
+};
+
+struct pagewright_zone_pages pagewright_zone_pages(struct zone *zone, unsigned int highest);
+enum pagewright_frame pagewright_frame_kind(unsigned long pfn);
+bool pagewright_frame_is_free(unsigned long pfn);
 struct zone *pagewright_zone(unsigned int id);
 unsigned long pagewright_zone_lock(struct zone *zone);
 void pagewright_zone_unlock(struct zone *zone, unsigned long flags);
@@ -64,7 +88,7 @@ unsigned long pagewright_next_free_block(struct zone *zone, unsigned int order, 
 					 unsigned long after);
 unsigned int pagewright_pageblock_order(void);
 bool pagewright_frame_is_online(unsigned long pfn);
-void pagewright_drain(void);
+void pagewright_drain(struct zone *zone);
 struct page *pagewright_alloc(gfp_t gfp, unsigned int order);
 void pagewright_free(struct page *page, unsigned int order);
 unsigned long pagewright_page_pfn(struct page *page);
@@ -76,19 +100,36 @@ struct pagewright_folio {
 	unsigned int order;
 	bool anon;
 	bool file;			/* page cache that a file backs, so not tmpfs */
-	bool needs_swap;
+	bool lru;
 	bool unwritten;			/* dirty, or under writeback */
 	bool unevictable;
+	bool pinned;
 };
 
-bool pagewright_folio_get(unsigned long pfn, struct pagewright_folio *facts);
+/* What reclaim asks of a folio besides. */
+struct pagewright_folio_use {
+	bool swap_backed;
+	bool can_swap;
+	bool idle;
+	bool mapped;
+	bool cma;
+	bool below_min;
+	bool below_low;
+	u8 swappiness;
+};
+
+bool pagewright_folio_get(unsigned long pfn, bool lru_only, struct pagewright_folio *facts);
+struct pagewright_folio_use pagewright_folio_use(struct folio *folio, unsigned int group);
+void pagewright_folio_age(struct folio *folio);
+bool pagewright_folio_split(struct folio *folio);
+void pagewright_putback_unevictable(struct list_head *folios);
+unsigned long pagewright_evict(struct list_head *folios, u16 avoid);
 void pagewright_folio_put(struct folio *folio);
 bool pagewright_folio_isolate(struct folio *folio, struct list_head *list);
 void pagewright_putback(struct list_head *folios);
-unsigned long pagewright_migrate(struct list_head *folios, bool in_reclaim, u16 avoid, bool spread);
+unsigned long pagewright_migrate(struct list_head *folios, bool in_reclaim, bool spread);
 void pagewright_drain_lru(bool all_cpus);
 void pagewright_start_writeback(void);
-bool pagewright_swap_has_room(void);
 
 /* hooks.c */
 void pagewright_scope_enter_group(struct pagewright_scope *scope, u16 group);
@@ -124,6 +165,7 @@ int pagewright_walk_mm(struct mm_struct *mm, unsigned long start, unsigned long 
 /* cgroup.c */
 void pagewright_group_path(unsigned int group, char *buf, size_t size);
 void pagewright_group_notify(unsigned int group);
+void pagewright_group_zones(unsigned int group, struct pagewright_zones *zones);
 void pagewright_group_for_each_mm(unsigned int group,
 				  bool (*visit)(void *closure, struct mm_struct *mm), void *closure);
 int pagewright_hook_group_added(unsigned int group, unsigned int parent);
@@ -133,7 +175,19 @@ void pagewright_hook_group_freed(unsigned int group);
 struct pagewright_css {
 	struct cgroup_subsys_state css;
 	struct cgroup_file events;
+	/* For the group's frames, and for its restricted colours. */
+	struct pagewright_worker {
+		struct work_struct work;
+		struct pagewright_css *group;
+	} workers[2];
 };
+
+/* worker.c */
+void pagewright_init_workers(struct pagewright_css *group);
+bool pagewright_wake_worker(unsigned int group, bool restricted);
+void pagewright_wait_for_change(const u32 *word, u32 seen, unsigned int ms);
+void pagewright_wake_waiters(void);
+void pagewright_hook_reclaim(unsigned int group, bool restricted);
 
 /* files.c */
 enum {

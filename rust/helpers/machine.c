@@ -11,6 +11,7 @@
 DEFINE_STATIC_KEY_FALSE(pagewright_key);
 DEFINE_STATIC_KEY_FALSE(pagewright_mirrored_key);
 DEFINE_STATIC_KEY_FALSE(pagewright_narrow_key);
+DEFINE_STATIC_KEY_FALSE(pagewright_withheld_key);
 
 void pagewright_rcu_lock(void)
 {
@@ -55,6 +56,11 @@ void pagewright_set_narrow(bool narrow)
 	pagewright_set_key(&pagewright_narrow_key, narrow);
 }
 
+void pagewright_set_withheld(bool withheld)
+{
+	pagewright_set_key(&pagewright_withheld_key, withheld);
+}
+
 void pagewright_cond_resched(void)
 {
 	cond_resched();
@@ -73,6 +79,11 @@ u64 pagewright_now_ms(void)
 bool pagewright_task_is_dying(void)
 {
 	return fatal_signal_pending(current) || (current->flags & PF_EXITING);
+}
+
+bool pagewright_task_is_exiting(void)
+{
+	return current->flags & PF_EXITING;
 }
 
 /* swapoff and KSM's unmerge ask to be the first to suffer for the memory that they take. */

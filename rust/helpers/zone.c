@@ -68,9 +68,60 @@ bool pagewright_frame_is_online(unsigned long pfn)
 	return pfn_to_online_page(pfn);
 }
 
-void pagewright_drain(void)
+/* Takes no lock and no reference, so the answer can be stale. */
+enum pagewright_frame pagewright_frame_kind(unsigned long pfn)
 {
-	drain_all_pages(NULL);
+	const unsigned long list = BIT(PG_lru) | BIT(PG_swapbacked) | BIT(PG_unevictable);
+	struct page *page = pfn_to_online_page(pfn);
+	struct folio *folio;
+
+	if (!page)
+		return PAGEWRIGHT_FRAME_OTHER;
+	folio = page_folio(page);
+	if ((READ_ONCE(folio->flags) & list) == BIT(PG_lru))
+		return PAGEWRIGHT_FRAME_CACHE;
+	return folio_test_slab(folio) ? PAGEWRIGHT_FRAME_SLAB : PAGEWRIGHT_FRAME_OTHER;
+}
+
+/* The same holds here. */
+bool pagewright_frame_is_free(unsigned long pfn)
+{
+	struct page *page = pfn_to_online_page(pfn);
+
+	return page && is_free_buddy_page(page);
+}
+
+struct pagewright_zone_pages pagewright_zone_pages(struct zone *zone, unsigned int highest)
+{
+	return (struct pagewright_zone_pages) {
+		.managed = zone_managed_pages(zone),
+		.free = zone_page_state(zone, NR_FREE_PAGES),
+		.min = zone->_watermark[WMARK_MIN],
+		.high = high_wmark_pages(zone),
+		.reserve = highest < MAX_NR_ZONES ? zone->lowmem_reserve[highest] : 0,
+	};
+}
+
+/* The withheld page cache of a node or of NUMA_NO_NODE, and with @free the withheld free pages. */
+unsigned long __pagewright_withheld_pages(int nid, bool free)
+{
+	unsigned long pages = 0;
+	struct zone *zone;
+
+	for_each_populated_zone(zone) {
+		if (nid != NUMA_NO_NODE && nid != zone_to_nid(zone))
+			continue;
+		pages += pagewright_hook_withheld_cache(pagewright_id_of_zone(zone));
+		if (free)
+			pages += pagewright_withheld_free(zone, true);
+	}
+	return pages;
+}
+
+/* For all zones, which NULL stands for, Linux does nothing if another drain is under way. */
+void pagewright_drain(struct zone *zone)
+{
+	drain_all_pages(zone);
 }
 
 struct page *pagewright_alloc(gfp_t gfp, unsigned int order)

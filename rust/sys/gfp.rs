@@ -21,6 +21,12 @@ impl Gfp {
     pub const HUGE: Gfp = Gfp(c::PAGEWRIGHT_GFP_HUGE);
     /// The page can be migrated.
     pub const MOVABLE: Gfp = Gfp(c::PAGEWRIGHT_GFP_MOVABLE);
+    /// Only the nodes of the caller's cpuset will do, as for every user page.
+    pub const HARDWALL: Gfp = Gfp(c::PAGEWRIGHT_GFP_HARDWALL);
+    /// The kernel needs no address for the page.
+    pub const HIGHMEM: Gfp = Gfp(c::PAGEWRIGHT_GFP_HIGHMEM);
+    /// Reclaim may be started in the background.
+    pub const WAKE: Gfp = Gfp(c::PAGEWRIGHT_GFP_WAKE);
     /// The caller may sleep and reclaim.
     pub const BLOCK: Gfp = Gfp(c::PAGEWRIGHT_GFP_BLOCK);
     /// Reclaim may start I/O.

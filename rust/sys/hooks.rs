@@ -15,6 +15,7 @@ use crate::ffi::errno;
 use crate::machine::CpusLocked;
 use crate::request::{lend, without_runs, AllocRequest, Pages, Picker, NO_KEY};
 use crate::scope::SwapSlot;
+use crate::worker::Worker;
 use crate::zone::{list_type, ZoneLock};
 
 /// Compaction's need for a place to move one folio to.
@@ -75,6 +76,8 @@ pub trait Hooks {
     fn swapped(frames: PfnRange, first: SwapSlot);
     /// A swap area now has this many slots. It may sleep.
     fn swap_resized(area: usize, slots: usize) -> Result;
+    /// Runs a worker that [`crate::worker::wake`] has woken. It may sleep.
+    fn reclaim(group: GroupId, worker: Worker);
     /// A group has been made. It may sleep, as may all that follow.
     fn group_added(group: GroupId, parent: GroupId) -> Result;
     /// A group has no tasks or children left, and is being removed.
@@ -181,6 +184,17 @@ pub mod entry {
         errno(H::swap_resized(area as usize, slots))
     }
 
+    pub unsafe fn reclaim<H: Hooks>(group: c_uint, restricted: bool) {
+        H::reclaim(
+            GroupId(group),
+            if restricted {
+                Worker::Restricted
+            } else {
+                Worker::Frames
+            },
+        );
+    }
+
     pub unsafe fn group_added<H: Hooks>(group: c_uint, parent: c_uint) -> c_int {
         errno(H::group_added(GroupId(group), GroupId(parent)))
     }
@@ -223,6 +237,7 @@ macro_rules! export_hooks {
             ) -> bool;
             pagewright_hook_swapped = swapped(pfn: usize, order: u32, area: u32, offset: usize) -> ();
             pagewright_hook_swap_resize = swap_resize(area: u32, slots: usize) -> i32;
+            pagewright_hook_reclaim = reclaim(group: u32, restricted: bool) -> ();
             pagewright_hook_group_added = group_added(group: u32, parent: u32) -> i32;
             pagewright_hook_group_removed = group_removed(group: u32) -> ();
             pagewright_hook_group_freed = group_freed(group: u32) -> ();

@@ -18,7 +18,10 @@ pub mod mm;
 pub mod rcu;
 pub mod request;
 pub mod scope;
+pub mod withheld;
+pub mod worker;
 pub mod zone;
+pub mod zone_set;
 
 /// What bindgen makes of `rust/helpers/helpers.h`. It is public for this crate's macros, and for
 /// the policies' `sys` modules.

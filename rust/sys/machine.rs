@@ -55,6 +55,12 @@ impl CpusLocked<'_> {
         // SAFETY: the lock that the helper needs is held.
         unsafe { c::pagewright_set_narrow(active) }
     }
+
+    /// Patches the hooks of [`crate::withheld`] in or out.
+    pub fn set_withheld_hooks_active(self, active: bool) {
+        // SAFETY: the lock that the helper needs is held.
+        unsafe { c::pagewright_set_withheld(active) }
+    }
 }
 
 /// Lets other tasks run. Like all that sleeps here, it must not be called in atomic context.
@@ -79,6 +85,12 @@ pub fn now_ms() -> u64 {
 pub fn task_is_dying() -> bool {
     // SAFETY: the helper has no requirements.
     unsafe { c::pagewright_task_is_dying() }
+}
+
+/// Whether the current task is exiting, and so has work to finish even if it was killed.
+pub fn task_is_exiting() -> bool {
+    // SAFETY: the helper has no requirements.
+    unsafe { c::pagewright_task_is_exiting() }
 }
 
 /// Whether the current task would rather fail than have another killed, as swapoff would.

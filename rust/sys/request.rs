@@ -15,7 +15,8 @@ use crate::ffi::{erase, unerase};
 use crate::gfp::Gfp;
 use crate::mm::Mm;
 use crate::scope::Scope;
-use crate::zone::{list_type, Zone, ZoneLock};
+use crate::zone::{list_type, ZoneLock};
+use crate::zone_set::ZoneSet;
 
 /// Newly allocated pages, which are freed unless they are handed on.
 ///
@@ -140,11 +141,16 @@ pub(crate) fn lend<P: RunPicker>(picker: &mut P, key: u64) -> c::pagewright_pick
 
 /// How far a pick may run a zone down.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u32)]
 pub enum Watermark {
     /// As far as Linux's first attempt does.
-    Low,
-    /// To half the min watermark. Use it only when Linux has just granted the same request.
-    Reserve,
+    Low = c::PAGEWRIGHT_WMARK_LOW,
+    /// To the min watermark, after waking kswapd.
+    Min = c::PAGEWRIGHT_WMARK_MIN,
+    /// To half of that. Use it only when Linux has just granted the same request.
+    Reserve = c::PAGEWRIGHT_WMARK_RESERVE,
+    /// To the last page. This is for withheld frames, which Linux's watermarks do not count.
+    None = c::PAGEWRIGHT_WMARK_NONE,
 }
 
 /// What the OOM killer did.
@@ -274,11 +280,17 @@ impl<'a> AllocRequest<'a> {
         *turn as usize
     }
 
-    /// Serves the request as Linux does on its own.
+    /// Serves the request as Linux does while memory is not short.
     #[inline]
-    pub fn ask_linux(&self) -> Option<Pages> {
+    pub fn first_attempt(&self) -> Option<Pages> {
         // SAFETY: the request is valid, and the helper gives its result to the caller.
-        unsafe { Pages::new(c::pagewright_request_linux(self.0), self.facts().order) }
+        unsafe { Pages::new(c::pagewright_request_first(self.0), self.facts().order) }
+    }
+
+    /// Serves it as Linux does after that: with reclaim, compaction and the OOM killer.
+    pub fn slow_path(&self) -> Option<Pages> {
+        // SAFETY: as in `first_attempt`.
+        unsafe { Pages::new(c::pagewright_request_slow(self.0), self.facts().order) }
     }
 
     /// Serves the request with what `picker` chooses, in the first zone where it finds something.
@@ -297,21 +309,26 @@ impl<'a> AllocRequest<'a> {
         mut picker: impl RunPicker,
     ) -> Option<Pages> {
         let key = if self.in_task() { key } else { NO_KEY };
-        let (mut picker, reserve) = (lend(&mut picker, key), watermark == Watermark::Reserve);
-        // SAFETY: as in `ask_linux`. The helper uses the picker only during the call.
+        let mut picker = lend(&mut picker, key);
+        // SAFETY: as in `first_attempt`. The helper uses the picker only during the call.
         unsafe {
             Pages::new(
-                c::pagewright_request_pick(self.0, &mut picker, reserve),
+                c::pagewright_request_pick(self.0, &mut picker, watermark as u32),
                 self.facts().order,
             )
         }
     }
 
     /// The zones that can serve the request.
-    pub fn zones(&self) -> impl Iterator<Item = Zone> + '_ {
-        // SAFETY: the request is valid. INVARIANT: the helper returns a zone or null.
-        (0..)
-            .map_while(|n| NonNull::new(unsafe { c::pagewright_request_zone(self.0, n) }).map(Zone))
+    pub fn zones(&self) -> ZoneSet {
+        // SAFETY: the request is valid, and the helper fills in every member.
+        unsafe { ZoneSet::filled_by(|zones| c::pagewright_request_zones(self.0, zones)) }
+    }
+
+    /// Lets the request have every node of its cpuset. False if no memory policy narrowed those.
+    pub fn forget_policy(&self) -> bool {
+        // SAFETY: the request is valid.
+        unsafe { c::pagewright_request_forget_policy(self.0) }
     }
 
     /// Kills the process that Linux would choose among those in eligible groups. `eligible` must not

@@ -54,6 +54,8 @@ pub enum Purpose<'a> {
     SwapIn(MappedPage<'a>, SwapSlot),
     /// The page that this slot is read into.
     SwapSlot(SwapSlot),
+    /// Bringing this slot back for tmpfs, with readahead.
+    SwapShmem(SwapSlot),
     /// Work on another address space.
     Process(Mm<'a>),
     /// Work for the group with this id: see [`on_behalf_of`].
@@ -134,6 +136,7 @@ impl<'a> Scope<'a> {
                 c::PAGEWRIGHT_SCOPE_VMA => Purpose::Fault(page()),
                 c::PAGEWRIGHT_SCOPE_SWAP_PTE => Purpose::SwapIn(page(), slot()),
                 c::PAGEWRIGHT_SCOPE_SWAP_SLOT => Purpose::SwapSlot(slot()),
+                c::PAGEWRIGHT_SCOPE_SWAP_SHMEM => Purpose::SwapShmem(slot()),
                 c::PAGEWRIGHT_SCOPE_MM => Purpose::Process(Mm::new((*scope).mm)),
                 c::PAGEWRIGHT_SCOPE_GROUP => Purpose::Group(GroupId((*scope).id.into())),
                 c::PAGEWRIGHT_SCOPE_PAGE_CACHE => Purpose::PageCache,

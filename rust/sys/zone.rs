@@ -14,6 +14,40 @@ use crate::rcu::Reading;
 
 const ZONE_IDS: usize = c::PAGEWRIGHT_ZONE_IDS as usize;
 
+/// A zone's node and type, as `pagewright_zone_id()` joins them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct ZoneId(pub(crate) usize);
+
+impl ZoneId {
+    /// How many there can be.
+    pub const COUNT: usize = ZONE_IDS;
+
+    pub(crate) fn new(node: usize, kind: usize) -> ZoneId {
+        ZoneId(node << c::PAGEWRIGHT_ZONES_SHIFT | kind)
+    }
+
+    /// Its place in an array of [`ZoneId::COUNT`] items, which needs no bounds check.
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        self.0 % ZONE_IDS
+    }
+}
+
+/// A zone's counts of pages.
+#[derive(Clone, Copy)]
+pub struct ZonePages {
+    /// Those that the page allocator has been given.
+    pub managed: usize,
+    /// Those on the free lists.
+    pub free: usize,
+    /// The min watermark.
+    pub min: usize,
+    /// The high watermark.
+    pub high: usize,
+    /// Those that are kept from requests which could use a higher zone.
+    pub reserve: usize,
+}
+
 /// Linux's number for a migratetype.
 pub fn migratetype_number(migratetype: MigrateType) -> c_int {
     (match migratetype {
@@ -57,19 +91,19 @@ pub fn pageblock_order() -> Order {
 ///
 /// The pointer is to a zone. Linux never frees one.
 #[derive(Clone, Copy)]
-pub struct Zone(pub(crate) NonNull<c::zone>);
+pub struct Zone(NonNull<c::zone>);
 
 impl Zone {
-    /// Every zone of every online node, with its id.
-    fn numbered() -> impl Iterator<Item = (usize, Zone)> {
-        // SAFETY: the helper checks the id. INVARIANT: it returns a zone or null.
-        let zone = |id: usize| NonNull::new(unsafe { c::pagewright_zone(id as u32) });
-        (0..ZONE_IDS).filter_map(move |id| Some((id, Zone(zone(id)?))))
+    /// The zone with this id, if its node is online.
+    pub fn with_id(ZoneId(id): ZoneId) -> Option<LockableZone> {
+        // SAFETY: the helper checks the id. INVARIANT: it returns that zone or null.
+        let zone = Zone(NonNull::new(unsafe { c::pagewright_zone(id as u32) })?);
+        Some(LockableZone { zone, id })
     }
 
     /// Every zone of every online node.
     pub fn all() -> impl Iterator<Item = LockableZone> {
-        Zone::numbered().map(|(id, zone)| LockableZone { zone, id })
+        (0..ZONE_IDS).map(ZoneId).filter_map(Zone::with_id)
     }
 
     /// The frames from the zone's first to its last. Hotplug may be changing them.
@@ -99,6 +133,40 @@ impl LockableZone {
     /// See [`Zone::span`].
     pub fn span(self) -> PfnRange {
         self.zone.span()
+    }
+
+    /// The id.
+    pub fn id(self) -> ZoneId {
+        ZoneId(self.id)
+    }
+
+    /// The counts, for a request that may use no higher zone.
+    pub fn pages(self) -> ZonePages {
+        self.pages_for(0)
+    }
+
+    pub(crate) fn pages_for(self, highest: usize) -> ZonePages {
+        // SAFETY: the zone is valid, and the helper checks `highest`.
+        let c::pagewright_zone_pages {
+            managed,
+            free,
+            min,
+            high,
+            reserve,
+        } = unsafe { c::pagewright_zone_pages(self.zone.0.as_ptr(), highest as u32) };
+        ZonePages {
+            managed,
+            free,
+            min,
+            high,
+            reserve,
+        }
+    }
+
+    /// Returns the pages on every CPU's lists to the zone, which must not be empty. This may sleep.
+    pub fn drain(self) {
+        // SAFETY: the zone is valid.
+        unsafe { c::pagewright_drain(self.zone.0.as_ptr()) }
     }
 
     /// Runs `body` under the zone's lock, with interrupts off.
@@ -241,8 +309,38 @@ pub fn frame_is_online(pfn: Pfn) -> bool {
     unsafe { c::pagewright_frame_is_online(pfn.0) }
 }
 
+/// What a frame is used for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FrameKind {
+    /// Page cache that can be reclaimed without swap.
+    Cache,
+    /// A slab.
+    Slab,
+    /// Anything else, or nothing.
+    Other,
+}
+
+/// What a frame was used for a moment ago.
+pub fn frame_kind(pfn: Pfn) -> FrameKind {
+    // SAFETY: the helper accepts any number.
+    match unsafe { c::pagewright_frame_kind(pfn.0) } {
+        c::PAGEWRIGHT_FRAME_CACHE => FrameKind::Cache,
+        c::PAGEWRIGHT_FRAME_SLAB => FrameKind::Slab,
+        _ => FrameKind::Other,
+    }
+}
+
+/// Whether a frame was in a free block a moment ago.
+pub fn frame_is_free(pfn: Pfn) -> bool {
+    // SAFETY: the helper accepts any number.
+    unsafe { c::pagewright_frame_is_free(pfn.0) }
+}
+
 /// Returns the pages on every CPU's lists to their zones. This may sleep.
+///
+/// It goes zone by zone, since Linux skips a drain of all zones while another is under way.
 pub fn drain_all_pages() {
-    // SAFETY: the helper has no requirements.
-    unsafe { c::pagewright_drain() }
+    Zone::all()
+        .filter(|zone| !zone.span().is_empty())
+        .for_each(LockableZone::drain);
 }

@@ -85,6 +85,8 @@ pub enum Mismatch {
     Count(MigrateType, Order),
     /// The total of free pages of this migratetype is wrong.
     Pages(MigrateType),
+    /// The count of withheld pages, or of open blocks, is wrong.
+    Withheld,
 }
 
 /// A search gives up on an order after this many cosets, which bounds the time under the lock.
@@ -256,6 +258,53 @@ impl Index {
         Some(Class(
             self.window(pfn)?.class ^ self.classes.get(pfn.0 & self.window_mask)?,
         ))
+    }
+
+    /// The class of a frame whose window has memory.
+    #[inline(always)]
+    pub(crate) fn class_of(&self, pfn: Pfn) -> Option<Class> {
+        self.class(pfn).filter(|class| class.0 < NO_MEMORY.class)
+    }
+
+    /// The zone's windows that have memory: a class that each group of like ones has, and how many
+    /// they are.
+    pub(crate) fn windows(&self) -> impl Iterator<Item = (Class, usize)> + '_ {
+        let depth = self.layout.window_depth();
+        let counts = self
+            .slot_starts
+            .windows(2)
+            .map(|pair| pair[1].wrapping_sub(pair[0]));
+        counts
+            .enumerate()
+            .filter(|&(_, count)| count > 0)
+            .map(move |(coset, count)| (Class((coset << depth) as u16), count))
+    }
+
+    /// The same for the blocks of one free list, without those of which `filter` accepts nothing.
+    pub(crate) fn blocks<'a>(
+        &'a self,
+        migratetype: MigrateType,
+        order: Order,
+        filter: Filter<'a>,
+    ) -> impl Iterator<Item = (Class, usize)> + 'a {
+        let slot = list_slot(migratetype, order);
+        let filed = self.lists.get(slot).into_iter().flat_map(move |list| {
+            let words = list.occupied.words().iter().enumerate();
+            let words = words.filter(|(_, &word)| word != 0);
+            words
+                .flat_map(move |(i, word)| {
+                    ones(word & filter.word(Bits(0), list.depth, i)).map(move |bit| i * 64 + bit)
+                })
+                .filter_map(move |coset| {
+                    let Cell { hot, others } = *list.cells.get(coset)?;
+                    Some((
+                        Class((coset << list.depth) as u16),
+                        others.wrapping_add(usize::from(hot != NONE)),
+                    ))
+                })
+        });
+        let newest = self.class_of(self.newest[slot % LISTS]);
+        newest.map(|class| (class, 1)).into_iter().chain(filed)
     }
 
     /// A frame's class and its window's slot.
@@ -484,10 +533,7 @@ impl Index {
         let filed = words.flat_map(move |(i, word)| {
             ones(word & filter.word(inner, list.depth, i)).map(move |bit| i * 64 + bit)
         });
-        let newest = self
-            .class(self.newest[slot % LISTS])
-            .filter(|class| class.0 < NO_MEMORY.class);
-        newest
+        self.class_of(self.newest[slot % LISTS])
             .map(|class| class.coset(list.depth))
             .into_iter()
             .chain(filed.take(CANDIDATES))

@@ -9,7 +9,7 @@
 use crate::bitmap::{ones, Bitmap};
 use crate::map::Span;
 use crate::{
-    AddressMap, Bits, Dimension, Geometry, Order, OutOfMemory, Pair, Pfn, PfnRange, Table,
+    AddressMap, Bits, Dimension, Geometry, Offset, Order, OutOfMemory, Pair, Pfn, PfnRange, Table,
     MAX_FUNCTIONS,
 };
 
@@ -55,6 +55,13 @@ pub struct Position {
     pub rest: u16,
 }
 
+/// What a window's address XORs into its class, for the maps that have this offset.
+struct WindowBytes {
+    offset: Offset,
+    /// A table for each byte of the window's number that a function reaches into.
+    tables: Table<[u16; 256]>,
+}
+
 /// A bank map and a cache map, joined.
 ///
 /// # Examples
@@ -81,6 +88,7 @@ pub struct Layout {
     positions: Table<Position>,
     /// Inverts `positions`: indexed by `class << rest_bits | rest`.
     offsets: Table<u16>,
+    window_bytes: Table<WindowBytes>,
 }
 
 fn label(value: impl Fn(Dimension) -> usize) -> u64 {
@@ -100,6 +108,7 @@ impl Layout {
             depths,
             positions,
             offsets,
+            window_bytes: Table::new(),
         };
         let in_step = maps[Dimension::Bin].offset() == maps[Dimension::Color].offset();
         let mut steps: Table<Position> = Table::new();
@@ -139,7 +148,35 @@ impl Layout {
             let key = usize::from(position.class) << rest_bits | usize::from(position.rest);
             layout.offsets[key] = offset as u16;
         }
+        for together in Dimension::BOTH.chunks(if in_step { 2 } else { 1 }) {
+            let bytes = layout.tabulate(together)?;
+            layout.window_bytes.push(bytes)?;
+        }
         Ok(layout)
+    }
+
+    fn window_shift(&self) -> u32 {
+        self.geometry.page_shift as u32 + self.geometry.max_order.0
+    }
+
+    /// The tables for maps that share their offset.
+    fn tabulate(&self, dimensions: &[Dimension]) -> Result<WindowBytes, OutOfMemory> {
+        let functions = dimensions.iter().flat_map(|&d| self.maps[d].functions());
+        let used = functions.fold(0, |bits, function| bits | function) >> self.window_shift();
+        let class = |address: u64| {
+            let value = |d: Dimension| {
+                dimensions
+                    .contains(&d)
+                    .then(|| self.maps[d].linear(address))
+            };
+            self.solve(label(|d| value(d).unwrap_or(0))).0
+        };
+        let bytes = (u64::BITS - used.leading_zeros()).div_ceil(8) as usize;
+        let tables = Table::build(bytes, |byte| {
+            core::array::from_fn(|value| class((value as u64) << (8 * byte) << self.window_shift()))
+        })?;
+        let offset = self.maps[dimensions[0]].offset();
+        Ok(WindowBytes { offset, tables })
     }
 
     /// Adds `column` to the basis if it is independent, and tells whether it was.
@@ -181,9 +218,18 @@ impl Layout {
     }
 
     /// A frame's class.
+    #[inline]
     pub fn class_of(&self, pfn: Pfn) -> Class {
-        let values = self.values_of(pfn);
-        self.solve(label(|d| values[d]))
+        let address = (pfn.0 as u64).wrapping_shl(self.geometry.page_shift as u32);
+        let mut class = self.position(pfn).class;
+        for WindowBytes { offset, tables } in self.window_bytes.iter() {
+            let mut number = offset.apply(address).wrapping_shr(self.window_shift());
+            for table in tables.iter() {
+                class ^= table[usize::from(number as u8)];
+                number >>= 8;
+            }
+        }
+        Class(class)
     }
 
     /// A class's bin and colour.

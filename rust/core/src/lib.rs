@@ -37,6 +37,7 @@
 #![forbid(unsafe_code)]
 
 pub mod bitmap;
+mod count;
 mod group_id;
 mod heap;
 pub mod hierarchy;
@@ -49,11 +50,14 @@ mod order;
 mod pfn;
 pub mod pick;
 mod placement;
+pub mod reclaim;
 mod rotation;
 pub mod set;
 mod sort;
 pub mod text;
+pub mod withheld;
 
+pub use count::scale;
 pub use group_id::GroupId;
 pub use heap::{share, OutOfMemory, Shared, Table};
 pub use index::{Filter, Found, Index, Mismatch};

@@ -78,6 +78,14 @@ pub struct Offset {
     pub above: u64,
 }
 
+impl Offset {
+    /// The address that the functions see.
+    #[inline]
+    pub(crate) fn apply(self, address: u64) -> u64 {
+        address.wrapping_sub(if address >= self.above { self.bytes } else { 0 })
+    }
+}
+
 /// Independent functions of the address bits above the page. Each is a mask whose parity gives one
 /// bit of the bin or colour, the first function the lowest.
 ///
@@ -167,12 +175,7 @@ impl AddressMap {
 
     /// The bin or colour of a physical address.
     pub fn of(&self, address: u64) -> usize {
-        let offset = if address >= self.offset.above {
-            self.offset.bytes
-        } else {
-            0
-        };
-        self.linear(address.wrapping_sub(offset))
+        self.linear(self.offset.apply(address))
     }
 
     /// The functions' value, without the offset.

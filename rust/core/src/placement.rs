@@ -4,8 +4,8 @@
 use crate::bitmap::Bitmap;
 use crate::rotation::Rotation;
 use crate::{
-    Bits, Class, Dimension, Layout, Order, OutOfMemory, Pair, Pfn, PresentClasses, Run, Set,
-    Shared, Spread, Table,
+    Bits, Class, Dimension, Layout, Order, OutOfMemory, Pair, Pfn, PfnRange, PresentClasses, Run,
+    Set, Shared, Spread, Table,
 };
 
 /// The frames whose bin and colour are both in these sets.
@@ -63,7 +63,6 @@ pub struct Placement {
     /// For each pair of depths `inner <= outer`: the cosets at `outer` that contain a coset at
     /// `inner` whose classes are all allowed.
     holders: Table<Bitmap>,
-    allowed_classes: usize,
     narrow: bool,
     rotation: Rotation,
 }
@@ -117,17 +116,13 @@ impl Placement {
             .take_while(is_whole)
             .last()
             .unwrap_or(Order::PAGE);
-        let (allowed_classes, rotation) = (
-            classes.len(),
-            Rotation::new(layout, &classes, spread, whole)?,
-        );
-        let narrow = allowed_classes * 8 <= present.classes().count();
+        let rotation = Rotation::new(layout, &classes, spread, whole)?;
+        let narrow = classes.len() * 8 <= present.classes().count();
         Ok(Placement {
             layout: layout.clone(),
             frames,
             spread,
             holders,
-            allowed_classes,
             narrow,
             rotation,
         })
@@ -154,9 +149,21 @@ impl Placement {
         self.narrow
     }
 
-    /// About how many of this many frames are allowed.
-    pub fn share_of(&self, frames: usize) -> usize {
-        frames.saturating_mul(self.allowed_classes) / self.layout.class_count()
+    /// How many frames are allowed in a block of this order that has a frame of this class in it.
+    pub fn pages_in(&self, class: Class, order: Order) -> usize {
+        let depth = self.layout.depth(order);
+        let (first, count) = (class.coset(depth) << depth, depth.values());
+        let mask = (!0u64 >> 64usize.saturating_sub(count)) << (first % 64);
+        let words = first / 64..(first + count).div_ceil(64);
+        let allowed = words.map(|word| (self.holders(Bits(0), Bits(0), word) & mask).count_ones());
+        (allowed.sum::<u32>() as usize) << (order.bits() - depth)
+    }
+
+    /// The order of the largest wholly allowed part of such a block, if it has one.
+    pub fn largest_in(&self, class: Class, order: Order) -> Option<Order> {
+        let outer = self.layout.depth(order);
+        let mut parts = Order::PAGE.through(order).rev();
+        parts.find(|&part| self.holds(self.layout.depth(part), outer, class))
     }
 
     /// One word of the cosets at depth `outer` that contain a wholly allowed one at `inner`.
@@ -210,21 +217,25 @@ impl Placement {
         self.rotation.run_at(turn)
     }
 
-    /// The allowed frames of the window that starts at `window`, lowest first.
-    pub fn frames_in(&self, window: Pfn) -> impl Iterator<Item = Pfn> + '_ {
-        let (base, order) = (
-            self.layout.class_of(window),
-            self.layout.geometry().max_order,
-        );
-        let len = if self.holds(Bits(0), self.layout.depth(order), base) {
-            order.pages()
-        } else {
-            0
+    /// The allowed ones of `frames`, which lie in one window, lowest first.
+    pub fn frames_in(&self, frames: PfnRange) -> impl Iterator<Item = Pfn> + '_ {
+        let order = self.layout.geometry().max_order;
+        let base = self.layout.class_of(frames.start.align_down(order));
+        let touches = move |pfn: Pfn, order: Order| {
+            let class = Class(base.0 ^ self.layout.position(pfn).class);
+            self.holds(Bits(0), self.layout.depth(order), class)
         };
-        let class = move |pfn: Pfn| Class(base.0 ^ self.layout.position(pfn).class);
-        window
-            .run_of(len)
-            .iter()
-            .filter(move |&pfn| self.holds(Bits(0), Bits(0), class(pfn)))
+        // A narrow placement has nothing in most parts of a window.
+        let part = Order(order.0 / 2);
+        let frames = if touches(frames.start, order) {
+            frames
+        } else {
+            PfnRange::EMPTY
+        };
+        frames
+            .blocks(part)
+            .filter(move |&first| touches(first, part))
+            .flat_map(move |first| first.block(part).intersection(frames).iter())
+            .filter(move |&pfn| touches(pfn, Order::PAGE))
     }
 }

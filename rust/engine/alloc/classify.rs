@@ -13,9 +13,18 @@ use crate::fault_inject::{self, Hook};
 use crate::group::{Group, Mode};
 use crate::owner::{self, Owner};
 
+/// The flags that tell a user page from the kernel's.
+pub(super) const USER_PAGE: Gfp = Gfp::MOVABLE.and(Gfp::HARDWALL);
+
+/// A fault's page is not movable if a long-term pin asks for it, or if it is secret memory.
+#[inline(always)]
+fn is_for_mapping(gfp: Gfp) -> bool {
+    gfp.has(USER_PAGE) || gfp.has(Gfp::HIGHMEM.and(Gfp::HARDWALL))
+}
+
 /// What a request is.
 pub(super) enum AllocKind {
-    /// One of an interrupt, of reclaim, of hugetlb, or for several kernel pages at once.
+    /// One of an interrupt, of reclaim, of hugetlb, of zram or zswap, or for several kernel pages at once.
     Exempt,
     /// One for a single kernel page, by a task of this group.
     Kernel(Group),
@@ -46,17 +55,16 @@ fn classify(request: &AllocRequest<'_>) -> Option<AllocKind> {
     let outer = || scope?.outer().map(Scope::purpose);
     let user = |alloc: Option<UserAlloc>| alloc.map(AllocKind::User);
     match purpose {
-        Some(Purpose::Fault(page)) if request.gfp().has(Gfp::MOVABLE) => {
+        Some(Purpose::Fault(page)) if is_for_mapping(request.gfp()) => {
             user(for_page(request, page))
         }
         Some(Purpose::Exempt) => None,
         Some(Purpose::Move(what)) => user(for_move(what, outer())),
         Some(Purpose::SwapSlot(slot)) => for_slot(request, slot, outer()),
         Some(Purpose::PageCache) => user(UserAlloc::plain(beneficiary(request, outer()))),
-        _ if request.gfp().has(Gfp::MOVABLE) => {
-            user(UserAlloc::plain(beneficiary(request, purpose)))
-        }
-        _ if request.order() > Order::PAGE => None,
+        _ if request.gfp().has(USER_PAGE) => user(UserAlloc::plain(beneficiary(request, purpose))),
+        // zram and zswap have movable pages, which hold the data of many groups.
+        _ if request.order() > Order::PAGE || request.gfp().has(Gfp::MOVABLE) => None,
         Some(Purpose::Group(id)) => Group::or_root(id).map(AllocKind::Kernel),
         _ => Group::or_root(request.task_group()).map(AllocKind::Kernel),
     }
@@ -92,8 +100,12 @@ fn for_slot(
 ) -> Option<AllocKind> {
     let (owner, class) = owner::of_slot(slot);
     let recorded = UserAlloc::new(owner, ClassHint::Class(class))?;
-    let Some(Purpose::SwapIn(page, asked)) = outer else {
-        return Some(AllocKind::User(recorded));
+    let (page, asked) = match outer {
+        Some(Purpose::SwapIn(page, asked)) => (page, asked),
+        Some(Purpose::SwapShmem(asked)) if owner::of_slot(asked).0 != owner => {
+            return Some(AllocKind::Unwanted)
+        }
+        _ => return Some(AllocKind::User(recorded)),
     };
     let faulting = for_page(request, page)?;
     Some(match faulting.owner == recorded.owner {

@@ -4,40 +4,44 @@
 
 use pagewright_core::pick::{Choice, Cma, ZoneRequest};
 use pagewright_core::{Order, Orders, Run};
-use pagewright_sys::gfp::Gfp;
-use pagewright_sys::request::{AllocRequest, Pages, Watermark};
+use pagewright_sys::request::{AllocRequest, Pages};
 use pagewright_sys::zone::ZoneLock;
 
-use super::place;
+use super::classify::USER_PAGE;
 use super::user::UserAlloc;
+use super::{linux, place};
 use crate::fault_inject::Hook;
-use crate::group::{Counter, Group, Mode};
-use crate::indexes;
+use crate::group::{Group, Mode, Standing};
 use crate::owner::{self, Owner};
+use crate::{indexes, reclaim};
 
 #[inline(always)]
 pub(crate) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
     let applies = request.order() == Order::PAGE
-        && request.gfp().has(Gfp::MOVABLE)
+        && request.gfp().has(USER_PAGE)
         && request.is_own_open_fault()
         && Hook::Allocate.is_in();
     let Some(group) = applies.then(|| Group::get(request.task_group())).flatten() else {
         return place::serve(request);
     };
-    let page = if group.has(Mode::Open) {
+    let page = if group.standing() != Standing::Rest {
         let turn = request.next_turn();
         let picker = move |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
             in_turn(group, turn, zone, in_zone)
                 .or_else(|| Some((elsewhere(group, turn, zone, *in_zone)?, Run::default())))
         };
-        let picked = request.pick_keyed(Watermark::Low, group.generation(), picker);
+        let picked = request.pick_keyed(group.watermark(), group.generation(), picker);
         let Some(page) = picked else {
             return place::serve(request);
         };
-        group.count(Counter::Placed, 1);
+        if group.count_placed(Mode::Open, 1) {
+            reclaim::look(request, group, Mode::Open);
+        }
         page
+    } else if group.has(Mode::Open) {
+        return place::in_open_frames(request, &UserAlloc::plain(group.id())?);
     } else {
-        request.ask_linux()?
+        linux::ask(request)?
     };
     owner::set_one(page.pfn(), Owner::open(group.id()));
     Some(page)

@@ -2,10 +2,12 @@
 //! One allocation, from Linux's request to the record of its owner.
 //!
 //! [`fast_path`] serves a task's own faults. Any other request is sorted by [`classify`], and
-//! served by [`place`]. While a policy ranks frames, [`ranking`] comes before both.
+//! served by [`place`], [`kernel_page`] or [`linux`]. While a policy ranks frames, [`ranking`] comes before both.
 
 mod classify;
 pub(crate) mod fast_path;
+mod kernel_page;
+mod linux;
 mod place;
 pub(crate) mod ranking;
 mod user;

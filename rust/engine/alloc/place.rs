@@ -3,84 +3,59 @@
 
 use core::iter::successors;
 
-use pagewright_core::pick::{pick, Search, ZoneRequest};
-use pagewright_core::{Filter, GroupId, Order};
+use pagewright_core::{GroupId, Order};
 use pagewright_sys::gfp::Gfp;
 use pagewright_sys::request::{AllocRequest, Pages, Watermark};
-use pagewright_sys::zone::ZoneLock;
 
 use super::classify::AllocKind;
 use super::user::{MoveReason, UserAlloc};
-use crate::group::{Counter, Group, Mode};
-use crate::indexes;
-use crate::owner::{self, Owner};
-use crate::reclaim::{Purpose, Reclaim, Step};
+use super::{kernel_page, linux};
+use crate::group::{Counter, Group, Mode, Standing};
+use crate::owner;
+use crate::reclaim::{self, Purpose, Step, Waiter};
 
 #[inline(never)]
 pub(super) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
-    let (pages, owner) = match AllocKind::of(request) {
-        AllocKind::User(alloc) if alloc.is_constrained() => (place(request, &alloc)?, alloc.owner),
-        AllocKind::User(alloc) => (request.ask_linux()?, alloc.owner),
-        AllocKind::Kernel(group) if group.has(Mode::Open) => return kernel_page(request, group),
-        AllocKind::Kernel(_) => return request.ask_linux(),
-        // Some of these become user pages, and must not pass for their frames' last owner's.
-        AllocKind::Exempt => (request.ask_linux()?, Owner::UNKNOWN),
+    let alloc = match AllocKind::of(request) {
+        AllocKind::User(alloc) => alloc,
+        AllocKind::Kernel(group) if group.has(Mode::Open) => {
+            return kernel_page::serve(request, group)
+        }
+        AllocKind::Kernel(_) => return linux::ask(request),
+        AllocKind::Exempt => return linux::exempt(request),
         AllocKind::Unwanted => return None,
     };
-    owner::set(pages.pfn().block(request.order()), owner);
+    let pages = match alloc.is_constrained() {
+        true if alloc.takes_any_open_frame() => return in_open_frames(request, &alloc),
+        true => place(request, &alloc)?,
+        false => linux::ask(request)?,
+    };
+    owner::set(pages.pfn().block(request.order()), alloc.owner);
     Some(pages)
 }
 
+/// Linux serves these from its per-CPU lists. Just after a change of settings, those can still have
+/// a page that is now withheld.
 #[inline(never)]
-fn kernel_page(request: &AllocRequest<'_>, group: Group) -> Option<Pages> {
-    if let Some(page) = pick_kernel_page(request, group) {
-        group.count(Counter::KernelPlaced, 1);
-        return Some(page);
-    }
-    let page = request.ask_linux()?;
-    let inside = Owner::open(group.id()).accepts(page.pfn(), Order::PAGE);
-    group.count(
-        if inside {
-            Counter::KernelPlaced
-        } else {
-            Counter::KernelOutside
-        },
-        1,
-    );
-    Some(page)
-}
-
-/// Takes a kernel page from the group's frames, if that costs no huge page that it need not.
-///
-/// A preference is not worth a mixed pageblock. It is worth converting a free one, but a narrow
-/// placement can use little of each, so that stops once an eighth of the zone lies idle in them.
-fn pick_kernel_page(request: &AllocRequest<'_>, group: Group) -> Option<Pages> {
-    request.pick(
-        Watermark::Low,
-        |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
-            let filter = Filter::within(group.placement(zone.rcu(), Mode::Open)?);
-            let index = indexes::for_filter(zone, filter)?;
-            let may_claim = index.free_pages(in_zone.migratetype) < in_zone.managed / 8;
-            let request = ZoneRequest {
-                may_claim,
-                may_steal: false,
-                ..*in_zone
-            };
-            pick(
-                index,
-                &Search {
-                    request,
-                    filter,
-                    wanted: None,
-                },
-            )
-        },
-    )
+pub(super) fn in_open_frames(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
+    let order = request.order();
+    let fits = order == Order::PAGE || alloc.can_fit(order);
+    let given = if fits {
+        Some(linux::ask(request)?)
+    } else {
+        None
+    };
+    let pages = match given.filter(|pages| alloc.accepts(pages.pfn(), order)) {
+        Some(pages) => count_placed(request, alloc, pages),
+        None => place_slowly(request, alloc)?,
+    };
+    owner::set(pages.pfn().block(order), alloc.owner);
+    Some(pages)
 }
 
 #[inline(always)]
 fn place(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
-    match alloc.pick(request, Watermark::Low) {
+    match alloc.pick(request, alloc.group.watermark()) {
         Some(pages) => Some(count_placed(request, alloc, pages)),
         None => place_slowly(request, alloc),
     }
@@ -88,14 +63,12 @@ fn place(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
 
 #[inline(always)]
 pub(super) fn count_placed(request: &AllocRequest<'_>, alloc: &UserAlloc, pages: Pages) -> Pages {
-    if alloc.moving.is_none() {
-        let restricted = alloc.mode == Mode::Restricted;
-        let counter = if restricted {
-            Counter::RestrictedPlaced
-        } else {
-            Counter::Placed
-        };
-        alloc.group.count(counter, request.order().pages());
+    if alloc.moving.is_none()
+        && alloc
+            .group
+            .count_placed(alloc.mode, request.order().pages())
+    {
+        reclaim::look(request, alloc.group, alloc.mode);
     }
     pages
 }
@@ -151,16 +124,13 @@ fn overflow(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
     };
     for group in successors(above(&alloc.group), above).take(GroupId::LIMIT) {
         let wider = alloc.within(group);
-        match wider
-            .pick(request, Watermark::Low)
-            .map_or_else(|| persist(request, &wider), Ok)
-        {
+        match persist(request, &wider) {
             Ok(pages) => return Some(pages),
             Err(Shortage::Machine) => return None,
             Err(_) => {}
         }
     }
-    request.ask_linux()
+    linux::ask(request)
 }
 
 fn refuse(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
@@ -181,7 +151,7 @@ fn spill_hint(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
     let pages = if wide.is_constrained() {
         place(request, &wide)
     } else {
-        request.ask_linux()
+        linux::ask(request)
     }?;
     if alloc.mode == Mode::Restricted && !alloc.accepts(pages.pfn(), request.order()) {
         alloc
@@ -196,21 +166,28 @@ fn persist(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Result<Pages, Short
     if !alloc.can_fit(request.order()) {
         return Err(Shortage::Frames);
     }
-    let retry = || alloc.pick(request, Watermark::Reserve);
-    let purpose = if alloc.moving.is_some() {
-        Purpose::Move
-    } else {
-        Purpose::NewPage
+    let purpose = match alloc.moving {
+        None => Purpose::NewPage,
+        Some((_, MoveReason::Evicted(_))) => Purpose::Eviction,
+        Some(_) => Purpose::Move,
     };
-    let mut reclaim = Reclaim::new(request, alloc.group, alloc.mode, purpose);
+    let mut waiter = Waiter::new(request, alloc.group, alloc.mode, purpose);
     loop {
-        // Linux first gets the chance to find that the whole machine is short, and to deal with it.
-        let ticket = request.ask_linux().ok_or(Shortage::Machine)?;
-        if alloc.accepts(ticket.pfn(), request.order()) {
-            return Ok(ticket);
-        }
-        drop(ticket);
-        match retry().map_or_else(|| reclaim.round(&retry), Step::Found) {
+        let watermark = if alloc.group.standing() == Standing::Withheld {
+            Watermark::None
+        } else {
+            if let Some(pages) = alloc.pick(request, Watermark::Min) {
+                return Ok(pages);
+            }
+            // Linux gets the chance to find that the whole machine is short, and to deal with it.
+            let ticket = linux::ask(request).ok_or(Shortage::Machine)?;
+            if alloc.accepts(ticket.pfn(), request.order()) {
+                return Ok(ticket);
+            }
+            Watermark::Reserve
+        };
+        let retry = || alloc.pick(request, watermark);
+        match retry().map_or_else(|| waiter.round(&retry), Step::Found) {
             Step::Found(pages) => return Ok(pages),
             Step::Again => {}
             Step::Fail => return Err(Shortage::Frames),

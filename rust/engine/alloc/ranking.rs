@@ -8,10 +8,10 @@ use pagewright_sys::zone::ZoneLock;
 
 use super::classify::AllocKind;
 use super::user::UserAlloc;
-use super::{fast_path, place};
-use crate::group::{Counter, Group, Mode};
-use crate::owner::{self, Owner};
+use super::{fast_path, kernel_page, linux, place};
+use crate::group::{Group, Mode, Standing};
 use crate::ranker::{Ranker, Role, Subject};
+use crate::{owner, withheld};
 
 /// Serves a request while the ranker is on.
 #[inline(never)]
@@ -28,8 +28,8 @@ pub(crate) fn serve(ranker: &dyn Ranker, request: &AllocRequest<'_>) -> Option<P
     let ranked = match &kind {
         _ if role == Role::Ignore => None,
         AllocKind::User(alloc) => user_page(ranker, request, alloc, role),
-        AllocKind::Kernel(group) => kernel_page(ranker, request, Some(*group)),
-        _ => kernel_page(ranker, request, None),
+        AllocKind::Kernel(group) => for_kernel(ranker, request, Some(*group)),
+        _ => for_kernel(ranker, request, None),
     };
     let pages = match (ranked, &kind) {
         (Some(pages), _) => pages,
@@ -57,18 +57,15 @@ enum Zones {
 fn pick(
     ranker: &dyn Ranker,
     request: &AllocRequest<'_>,
-    zones: Zones,
+    (zones, watermark): (Zones, Watermark),
     moving: Option<Pfn>,
     search: impl for<'z> Fn(&'z ZoneLock<'_>, &ZoneRequest) -> Search<'z>,
 ) -> Option<Pages> {
     let mut first = true;
-    request.pick(
-        Watermark::Low,
-        |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
-            let wanted = core::mem::take(&mut first) || zones == Zones::All;
-            wanted.then(|| ranker.pick(zone, &search(zone, in_zone), moving))?
-        },
-    )
+    request.pick(watermark, |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
+        let wanted = core::mem::take(&mut first) || zones == Zones::All;
+        wanted.then(|| ranker.pick(zone, &search(zone, in_zone), moving))?
+    })
 }
 
 fn user_page(
@@ -78,15 +75,19 @@ fn user_page(
     role: Role,
 ) -> Option<Pages> {
     let (turn, constrained) = (alloc.turn(request), alloc.is_constrained());
-    let zones = if constrained || role == Role::Decide {
+    let zones = if constrained && !alloc.takes_any_open_frame() || role == Role::Decide {
         Zones::All
     } else {
         Zones::First
     };
     let moving = alloc.moving.map(|(from, _)| from);
-    let pages = pick(ranker, request, zones, moving, |zone, in_zone| {
-        alloc.search(zone, in_zone, turn)
-    })?;
+    let pages = pick(
+        ranker,
+        request,
+        (zones, alloc.group.watermark()),
+        moving,
+        |zone, in_zone| alloc.search(zone, in_zone, turn),
+    )?;
     owner::set(pages.pfn().block(request.order()), alloc.owner);
     Some(if constrained {
         place::count_placed(request, alloc, pages)
@@ -95,32 +96,38 @@ fn user_page(
     })
 }
 
-fn kernel_page(
+fn for_kernel(
     ranker: &dyn Ranker,
     request: &AllocRequest<'_>,
     group: Option<Group>,
 ) -> Option<Pages> {
     let placed = group.filter(|group| group.has(Mode::Open));
-    let zones = if placed.is_some() {
-        Zones::All
-    } else {
-        Zones::First
-    };
-    let pages = pick(ranker, request, zones, None, |zone, in_zone| {
-        let within = placed.and_then(|group| group.placement(zone.rcu(), Mode::Open));
-        let filter = Filter {
-            within: within.map(|placement| &**placement),
-            avoid: None,
-        };
+    let own = placed.filter(|group| group.standing() != Standing::Rest);
+    let reach = own.map_or((Zones::First, Watermark::Low), |group| {
+        (Zones::All, group.watermark())
+    });
+    if withheld::is_active() && !withheld::filters(request.order()) {
+        return None;
+    }
+    let pages = pick(ranker, request, reach, None, |zone, in_zone| {
+        let within = own.and_then(|group| group.placement(zone.rcu(), Mode::Open));
+        let within = within
+            .map(|placement| &**placement)
+            .or_else(|| withheld::open_frames(zone.rcu()));
         Search {
             request: *in_zone,
-            filter,
+            filter: Filter {
+                within,
+                avoid: None,
+            },
             wanted: None,
         }
     })?;
     if group.is_none() {
-        owner::set(pages.pfn().block(request.order()), Owner::UNKNOWN);
+        linux::record_exempt(request, &pages);
     }
-    placed.inspect(|group| group.count(Counter::KernelPlaced, 1));
-    Some(pages)
+    Some(match placed {
+        Some(group) => kernel_page::count_placed(group, pages),
+        None => pages,
+    })
 }

@@ -7,7 +7,7 @@ use pagewright_sys::rcu::{self, Reading};
 use pagewright_sys::request::{AllocRequest, Pages, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
-use crate::group::{Group, Mode};
+use crate::group::{Group, Mode, Standing};
 use crate::indexes;
 use crate::owner::Owner;
 
@@ -94,6 +94,14 @@ impl UserAlloc {
     #[inline(always)]
     pub(super) fn is_constrained(&self) -> bool {
         self.group.has(self.mode) || self.avoided().is_some()
+    }
+
+    /// Whether any open frame will do, so that Linux can choose.
+    #[inline(always)]
+    pub(super) fn takes_any_open_frame(&self) -> bool {
+        self.mode == Mode::Open
+            && self.group.standing() == Standing::Rest
+            && self.avoided().is_none()
     }
 
     #[inline(always)]

@@ -11,10 +11,11 @@ use pagewright_core::{Dimension, GroupId, Set};
 use pagewright_sys::files::{show_last_error, File, Place, Refusal, Write};
 use pagewright_sys::machine::{with_boot_parameter, GEOMETRY};
 use pagewright_sys::refuse;
+use pagewright_sys::zone_set::ZoneSet;
 
 use super::observer::observers;
 use super::settings::{self, Settings};
-use crate::group::{Counter, Group};
+use crate::group::{Counter, Group, Mode};
 use crate::indexes;
 
 /// The keys of `palloc.stat`.
@@ -32,15 +33,16 @@ pub const STAT: [(&str, Counter); 11] = [
     ("reclaimed", Counter::Reclaimed),
 ];
 
-const EVENTS: [(&str, Counter); 5] = [
+const EVENTS: [(&str, Counter); 6] = [
     ("full", Counter::Full),
     ("outside", Counter::Outside),
     ("restricted_spilled", Counter::RestrictedSpilled),
     ("oom", Counter::Oom),
     ("oom_kill", Counter::OomKill),
+    ("node_conflict", Counter::NodeConflict),
 ];
 
-static FILES: [File; 5] = [
+static FILES: [File; 6] = [
     File::new(Place::Sysfs, c"last_error").show(show_last_error),
     File::new(Place::Sysfs, c"enabled")
         .show(show_enabled)
@@ -48,6 +50,7 @@ static FILES: [File; 5] = [
     File::new(Place::ChildGroups, c"exclusive")
         .show(|id, out| show(out, |settings| Ok(u8::from(settings.config(id)?.exclusive))))
         .store(store_exclusive),
+    File::new(Place::Groups, c"capacity").show(show_capacity),
     File::new(Place::Groups, c"stat").show(show_stat),
     File::new(Place::GroupEvents, c"events").show(|id, out| show_counters(id, out, &EVENTS)),
 ];
@@ -80,6 +83,18 @@ pub fn show<T: fmt::Display>(
 /// Prints whether bins and colours apply.
 pub fn show_enabled(_: GroupId, out: &mut dyn fmt::Write) -> Result {
     show(out, |settings| Ok(u8::from(settings.enabled())))
+}
+
+fn show_capacity(id: GroupId, out: &mut dyn fmt::Write) -> Result {
+    // Under the mutex, the placement keeps its indexes.
+    show(out, |_| {
+        let zones = ZoneSet::of_group(id);
+        let pages = match Group::get(id).ok_or(ENODEV)?.held_placement(Mode::Open) {
+            Some(placement) => indexes::capacity(&placement, &zones),
+            None => zones.iter().map(|zone| zone.pages().managed).sum(),
+        };
+        Ok(pages << GEOMETRY.page_shift)
+    })
 }
 
 /// The counts of a group and its descendants, past and present.

@@ -10,10 +10,11 @@ use pagewright_core::{
 use pagewright_sys::machine::{cond_resched, CpusLocked};
 use pagewright_sys::rcu::Prepared;
 use pagewright_sys::zone::{frame_is_online, Zone};
+use pagewright_sys::zone_set::ZoneSet;
 
-use crate::group::{Group, Mode, View};
+use crate::group::{Group, Mode, Standing, View};
 use crate::indexes::{self, INDEXES};
-use crate::{owner, ranker};
+use crate::{owner, ranker, withheld};
 
 /// The maps, and the memory that they were laid over.
 pub(super) struct Memory {
@@ -31,6 +32,19 @@ impl Memory {
             present,
             incoming,
         })
+    }
+
+    /// Whether `zones` have any of these frames.
+    pub(super) fn has_in(&self, frames: &Frames, zones: &ZoneSet) -> Result<bool> {
+        let windows = zones
+            .iter()
+            .flat_map(|zone| self.layout.windows(zone.span()));
+        let present =
+            PresentClasses::new(&self.layout, windows.filter(|&pfn| frame_is_online(pfn)))?;
+        let found = present
+            .classes()
+            .any(|class| frames.allows(self.layout.values(class)));
+        Ok(found)
     }
 }
 
@@ -74,6 +88,16 @@ impl Plan<'_> {
         }
     }
 
+    fn standing(&self, grant: &Grant) -> Standing {
+        let root = self.grants[GroupId::ROOT].as_ref().unwrap_or(grant);
+        match self.outline(grant, Mode::Open) {
+            None => Standing::Rest,
+            Some(own) if own == (root.effective, Spread::Packed) => Standing::Rest,
+            Some((frames, _)) if frames.overlaps(&root.effective) => Standing::Shared,
+            Some(_) => Standing::Withheld,
+        }
+    }
+
     /// A group's view, which shares what it can with the `known` ones.
     fn view(&self, grant: &Grant, known: [Option<&View>; 2]) -> Result<View> {
         let Memory {
@@ -81,6 +105,7 @@ impl Plan<'_> {
         } = self.memory;
         let mut view = View {
             domain: grant.domain,
+            standing: self.standing(grant),
             placements: Default::default(),
         };
         for mode in Mode::ALL {
@@ -117,7 +142,7 @@ impl Plan<'_> {
 fn same(a: &View, b: &View) -> bool {
     let address =
         |placement: &Option<Shared<Placement>>| placement.as_deref().map(core::ptr::from_ref);
-    a.domain == b.domain
+    (a.domain, a.standing) == (b.domain, b.standing)
         && a.placements
             .iter()
             .map(address)
@@ -190,6 +215,14 @@ impl Published {
             cond_resched();
         }
 
+        let open = |views: &[Option<View>]| {
+            views[GroupId::ROOT].as_ref()?.placements[Mode::Open as usize].clone()
+        };
+        let partition = match (open(&self.views), open(&views)) {
+            (Some(old), Some(new)) if Shared::ptr_eq(&old, &new) => None,
+            (_, new) => new.as_ref().map(withheld::prepare).transpose()?,
+        };
+
         let (layout, incoming) = (&plan.memory.layout, plan.memory.incoming);
         let has_memory = |pfn: Pfn| has_memory(pfn, incoming);
         let is_current = |known: &Option<Shared<Layout>>| {
@@ -226,6 +259,9 @@ impl Published {
             indexes::rebuild(cpus, layout, &has_memory)?;
         }
 
+        if withheld::is_active() && open(&views).is_none() {
+            withheld::stop(cpus);
+        }
         for (group, copy) in changed.iter_mut() {
             if let Some((view, copy)) = views[group.id()].as_ref().zip(copy.take()) {
                 group.publish(view, copy);
@@ -243,6 +279,9 @@ impl Published {
                 INDEXES.clear(cpus)
             }
             self.indexed = needs_index.then(|| layout.clone());
+        }
+        if let Some(partition) = partition {
+            withheld::start(cpus, &partition);
         }
         self.unhook_if_idle(cpus, plan);
         Ok(())

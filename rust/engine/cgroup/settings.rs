@@ -17,6 +17,7 @@ use pagewright_sys::files::Refusal;
 use pagewright_sys::lazy::Once;
 use pagewright_sys::machine::{CpusLocked, GEOMETRY};
 use pagewright_sys::refuse;
+use pagewright_sys::zone_set::ZoneSet;
 
 use super::observer::{self, observers, GroupObserver};
 use super::publish::{Memory, Plan, Published};
@@ -247,6 +248,13 @@ impl State {
             .ok_or(ENODEV)?;
         if own.starved {
             return Err(explain(Conflict::NothingLeft(group), group, ENOSPC));
+        }
+        let nodes = ZoneSet::of_group(group);
+        if own.effective != self.settings.grant(group)?.effective
+            && !self.settings.memory.has_in(&own.effective, &nodes)?
+        {
+            let path = Path(group);
+            return Err(refuse!(ENOSPC, "cgroup {path} would be left with no memory on nodes {nodes}, to which its cpuset confines it"));
         }
         if !privileged
             && !root

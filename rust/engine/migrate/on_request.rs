@@ -102,7 +102,7 @@ impl Sweep<'_> {
             for window in windows.filter(|&pfn| frame_is_online(pfn)) {
                 let mut next = window;
                 while next < window + size {
-                    let folio = Folio::at(next);
+                    let folio = Folio::movable_at(next);
                     next = folio.as_ref().map_or(next + 1, |folio| folio.frames().end);
                     let Some((is_own, folio)) = folio.and_then(|f| Some((self.judge(&f)?, f)))
                     else {
@@ -110,7 +110,7 @@ impl Sweep<'_> {
                     };
                     let pages = folio.frames().len();
                     *(if is_own { &mut own } else { &mut others }) += pages;
-                    held += if pass == Pass::Move && batch.add(folio) {
+                    held += if pass == Pass::Move && !folio.is_pinned() && batch.add(folio) {
                         pages
                     } else {
                         0

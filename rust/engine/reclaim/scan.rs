@@ -1,94 +1,200 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! A clock hand over a placement's frames. Linux's LRU lists know nothing of frames, so the pages
-//! that are in the way have to be found by address.
+//! Frees frames a batch at a time. Linux's LRU lists know nothing of frames, so the folios that are
+//! in the way are found by address, and judged by what those lists say of them.
 
-use core::iter::successors;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use pagewright_core::reclaim::{Action, Candidate, Content, Kin, Level, Rules, Watermarks};
+use pagewright_core::{Order, Pfn, PfnRange};
+use pagewright_sys::folio::{self, Batch, Folio};
+use pagewright_sys::gfp::Gfp;
+use pagewright_sys::machine::now_ms;
 
-use pagewright_core::{Order, Pfn, PfnRange, Placement};
-use pagewright_sys::folio::{Batch, Folio};
-use pagewright_sys::machine::{cond_resched, GEOMETRY};
-use pagewright_sys::request::AllocRequest;
-
+use super::frames::FrameSet;
+use crate::group::{Counter, Mode};
 use crate::owner::{self, Owner};
 
-const WINDOW: Order = GEOMETRY.max_order;
+/// The most frames that are looked at while folios are off their lists.
+const STRETCH: usize = 4096;
 
-/// The frames of a placement, in the zones that can serve a request.
-pub(super) struct Clock<'a> {
-    pub(super) request: &'a AllocRequest<'a>,
-    pub(super) placement: &'a Placement,
-    pub(super) hand: &'a AtomicUsize,
+/// What came of a batch.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Harvest {
+    /// The frame after the last that was looked at, if there was one.
+    pub(super) next: Option<Pfn>,
+    pub(super) freed: usize,
+    /// The pages of cache that are dirty or under writeback.
+    pub(super) unwritten: usize,
 }
 
-impl Clock<'_> {
-    /// How many pages are dealt with at once: enough to pay for draining the per-CPU lists, and
-    /// little of a small group.
-    pub(super) fn batch_size(&self) -> usize {
-        let frames = self.request.zones().map(|zone| zone.span().len()).sum();
-        (self.placement.share_of(frames) / 32).clamp(8, 256)
+pub(super) struct Scan<'a> {
+    frames: &'a FrameSet,
+    rules: Rules,
+    /// What the caller may do to reclaim.
+    gfp: Gfp,
+    seed: usize,
+    /// Neighbouring frames mostly have one owner.
+    last_kin: Option<(Owner, Kin)>,
+}
+
+impl<'a> Scan<'a> {
+    /// A scan by the worker.
+    pub(super) fn new(frames: &'a FrameSet, level: Level) -> Scan<'a> {
+        let may_move_locked = frames.mode == Mode::Open && folio::may_move_locked();
+        let rules = Rules {
+            level,
+            may_move: true,
+            may_move_locked,
+            has_spare: frames.has_spare(),
+        };
+        Scan::with(frames, rules, Gfp::KERNEL)
     }
 
-    fn frames_from(&self, start: Pfn) -> impl Iterator<Item = Pfn> + '_ {
-        let window_from = |pfn: Pfn| {
-            let spans = self
-                .request
-                .zones()
-                .map(|zone| zone.span())
-                .filter(|span| span.end > pfn);
-            spans
-                .map(|span| span.start.max(pfn).align_down(WINDOW))
-                .min()
-        };
-        successors(window_from(start), move |&window| {
-            window_from(window + WINDOW.pages())
-        })
-        .inspect(|_| cond_resched())
-        .flat_map(|window| self.placement.frames_in(window))
-        .filter(move |&pfn| pfn >= start)
+    /// A scan by a task that allocates with `gfp`. It takes idle, clean cache and nothing else.
+    pub(super) fn direct(frames: &'a FrameSet, level: Level, gfp: Gfp) -> Scan<'a> {
+        let level = level.min(Level::OwnCache);
+        Scan::with(
+            frames,
+            Rules {
+                level,
+                may_move: false,
+                may_move_locked: false,
+                has_spare: false,
+            },
+            gfp,
+        )
     }
 
-    /// Goes on from where the hand stands, for one lap at most, and returns the pages freed.
-    ///
-    /// The folios that `owners` and then `folios` accept are handed to `free` in batches, until half
-    /// a batch has been freed.
-    pub(super) fn sweep(
-        &self,
-        mut owners: impl FnMut(Owner) -> bool,
-        mut folios: impl FnMut(&Folio) -> bool,
-        mut free: impl FnMut(&mut Batch<'_>) -> usize,
-    ) -> usize {
-        let (start, size) = (Pfn(self.hand.load(Relaxed)), self.batch_size());
-        let lap = self
-            .frames_from(start)
-            .chain(self.frames_from(Pfn(0)).take_while(|&pfn| pfn < start));
-        let mut verdict = None;
-        let mut wanted = |owner: Owner| match verdict {
-            Some((last, answer)) if last == owner => answer,
-            _ => verdict.insert((owner, owners(owner))).1,
+    fn with(frames: &'a FrameSet, rules: Rules, gfp: Gfp) -> Scan<'a> {
+        Scan {
+            frames,
+            rules,
+            gfp,
+            seed: (now_ms() as usize) << 20,
+            last_kin: None,
+        }
+    }
+
+    fn kin(&mut self, pfn: Pfn) -> Kin {
+        match (self.last_kin, owner::of(pfn)) {
+            (Some((last, kin)), owner) if last == owner => kin,
+            (_, owner) => self.last_kin.insert((owner, self.frames.kin(owner))).1,
+        }
+    }
+
+    /// The folio in a frame, and what is to become of it.
+    pub(super) fn judge(&mut self, pfn: Pfn) -> Option<(Folio, Action)> {
+        let kin = Some(self.kin(pfn)).filter(|&kin| self.rules.concerns(kin))?;
+        let folio = if kin == Kin::Mobile {
+            Folio::movable_at(pfn)
+        } else {
+            Folio::at(pfn)
+        }?;
+        let usage = folio.usage(self.frames.group.id());
+        let candidate = Candidate {
+            kin,
+            content: match (usage.needs_swap, usage.can_swap) {
+                (false, _) => Content::Cache,
+                (true, true) => Content::Swappable,
+                (true, false) => Content::Resident,
+            },
+            protection: usage.protection,
+            idle: usage.idle,
+            mapped: usage.mapped,
+            unwritten: folio.is_unwritten(),
+            locked: folio.is_unevictable(),
+            swappiness: usage.swappiness,
+            lot: ((pfn.0 ^ self.seed).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8,
         };
-        Batch::with(|batch| {
-            let (mut held, mut freed, mut seen) = (0, 0, PfnRange::EMPTY);
-            for pfn in lap {
-                if seen.contains(pfn) || !wanted(owner::of(pfn)) {
-                    continue;
-                }
-                let Some(folio) = Folio::at(pfn) else {
-                    continue;
-                };
-                seen = folio.frames();
-                if folios(&folio) && batch.add(folio) {
-                    held += seen.len();
-                }
-                if held >= size {
-                    self.hand.store(seen.end.0, Relaxed);
-                    (held, freed) = (0, freed + free(batch));
-                    if freed >= size / 2 {
+        let helps = !folio.is_pinned() && (!usage.cma || self.frames.zones.has_cma());
+        Some((
+            folio,
+            if helps {
+                self.rules.judge(&candidate)
+            } else {
+                Action::Leave
+            },
+        ))
+    }
+
+    /// The same, except that a large folio is split rather than moved with frames that nobody needs.
+    fn judge_piece(&mut self, pfn: Pfn) -> Option<(Folio, Action)> {
+        let (folio, action) = self.judge(pfn)?;
+        if action == Action::Move
+            && folio.order() > Order::PAGE
+            && !self.frames.placement.contains(pfn, folio.order())
+        {
+            folio.split();
+            return self.judge(pfn);
+        }
+        Some((folio, action))
+    }
+
+    /// Frees about `size` of the next frames, if they have so many that can be.
+    pub(super) fn batch(&mut self, frames: &mut dyn Iterator<Item = Pfn>, size: usize) -> Harvest {
+        let (mut harvest, mut sources) =
+            (Harvest::default(), [Pfn::MAX; Watermarks::LARGEST_BATCH]);
+        let (mut to_move, mut moved, mut reclaimed) = (0, 0, 0);
+        Batch::with(|moving| {
+            Batch::with(|going| {
+                let (mut held, mut seen, mut places) = (0, PfnRange::EMPTY, sources.iter_mut());
+                for pfn in frames.take(STRETCH) {
+                    harvest.next = Some(pfn + 1);
+                    let Some((folio, action)) = (!seen.contains(pfn))
+                        .then(|| self.judge_piece(pfn))
+                        .flatten()
+                    else {
+                        continue;
+                    };
+                    seen = folio.frames();
+                    match action {
+                        Action::Leave => {}
+                        Action::Await => harvest.unwritten += seen.len(),
+                        Action::Age => folio.age(),
+                        Action::Reclaim | Action::Force => {
+                            held += if going.add(folio) { seen.len() } else { 0 }
+                        }
+                        Action::Move => {
+                            let pages = if moving.add(folio) { seen.len() } else { 0 };
+                            (held, to_move) = (held + pages, to_move + pages);
+                            if let Some(place) = places.next() {
+                                *place = pfn;
+                            }
+                        }
+                    }
+                    if held >= size {
                         break;
                     }
                 }
+                if held > to_move {
+                    reclaimed = going.reclaim(self.gfp, self.rules.level >= Level::Referenced);
+                }
+            });
+            if to_move > 0 {
+                moved = moving.evict(
+                    Owner::new(self.frames.group.id(), self.frames.mode == Mode::Restricted).0,
+                );
             }
-            freed + if held > 0 { free(batch) } else { 0 }
-        })
+        });
+        self.frames.group.count(Counter::Evicted, moved);
+        self.frames.group.count(Counter::Reclaimed, reclaimed);
+        harvest.freed = moved + reclaimed;
+        if moved < to_move {
+            let rest = self.without_moving(&sources);
+            (harvest.freed, harvest.unwritten) = (
+                harvest.freed + rest.freed,
+                harvest.unwritten + rest.unwritten,
+            );
+        }
+        harvest
+    }
+
+    /// What would not move is judged again, as if it had nowhere to go.
+    fn without_moving(&mut self, sources: &[Pfn]) -> Harvest {
+        let frames = self.frames;
+        let stayed = |pfn: &Pfn| *pfn != Pfn::MAX && frames.kin(owner::of(*pfn)) == Kin::Mobile;
+        let rules = Rules {
+            may_move: false,
+            ..self.rules
+        };
+        Scan { rules, ..*self }.batch(&mut sources.iter().copied().filter(stayed), sources.len())
     }
 }

@@ -64,6 +64,21 @@ struct pagewright_picker {
 	u64 key;
 };
 
+/* How far a pick may run a zone down. */
+enum pagewright_watermark {
+	PAGEWRIGHT_WMARK_LOW,
+	PAGEWRIGHT_WMARK_MIN,		/* after waking kswapd */
+	PAGEWRIGHT_WMARK_RESERVE,	/* half the min watermark */
+	PAGEWRIGHT_WMARK_NONE,
+};
+
+/* The zones that can serve a request. */
+struct pagewright_zones {
+	unsigned long nodes[BITS_TO_LONGS(MAX_NUMNODES)];
+	unsigned int highest;
+	bool cma;
+};
+
 enum pagewright_oom {
 	PAGEWRIGHT_OOM_KILLED,
 	PAGEWRIGHT_OOM_DYING,
@@ -76,18 +91,24 @@ static inline unsigned int pagewright_task_group(struct task_struct *task)
 	return task_css(task, palloc_cgrp_id)->id;
 }
 
-struct page *pagewright_request_linux(struct pagewright_request *request);
+struct page *pagewright_request_first(struct pagewright_request *request);
+struct page *pagewright_request_slow(struct pagewright_request *request);
 struct page *pagewright_request_pick(struct pagewright_request *request,
-				     struct pagewright_picker *picker, bool reserve);
-struct zone *pagewright_request_zone(struct pagewright_request *request, unsigned int n);
+				     struct pagewright_picker *picker, enum pagewright_watermark mark);
+void pagewright_request_zones(struct pagewright_request *request, struct pagewright_zones *zones);
+bool pagewright_request_forget_policy(struct pagewright_request *request);
 struct page *pagewright_isolate_picked(struct zone *zone, unsigned int order,
 				       struct pagewright_picker *picker);
 unsigned long pagewright_reclaim(struct list_head *folios, gfp_t gfp, bool ignore_references);
+void pagewright_shrink_slab(int nid, int priority);
+bool pagewright_may_move_unevictable(void);
 enum pagewright_oom pagewright_oom_kill(struct pagewright_request *request,
 					bool (*eligible)(void *closure, unsigned int group),
 					void *closure, const char *message);
 
 /* Implemented in Rust: see rust/sys/hooks.rs. */
 struct page *pagewright_hook_allocate(struct pagewright_request *request);
+bool pagewright_hook_open_block(unsigned int zone, int mt, unsigned int order, unsigned int least,
+				unsigned int most, struct pagewright_choice *choice);
 
 #endif

@@ -4,40 +4,127 @@
 
 #include "allocator.h"
 
-/* The caller holds oom_lock. */
+struct victims {
+	bool (*eligible)(void *closure, unsigned int group);
+	void *closure;
+	const char *message;
+};
+
+static bool is_among(struct task_struct *process, const struct victims *victims)
+{
+	struct task_struct *thread;
+
+	guard(rcu)();
+	for_each_thread(process, thread)
+		if (victims->eligible(victims->closure, pagewright_task_group(thread)))
+			return true;
+	return false;
+}
+
+static enum pagewright_oom choose_among(struct oom_control *oc, const struct victims *victims)
+{
+	struct task_struct *process;
+
+	oc->chosen_points = LONG_MIN;
+	guard(rcu)();
+	for_each_process(process)
+		if (is_among(process, victims) && oom_evaluate_task(process, oc))
+			return PAGEWRIGHT_OOM_DYING;
+	return oc->chosen ? PAGEWRIGHT_OOM_KILLED : PAGEWRIGHT_OOM_NOBODY;
+}
+
+static int kill_member(struct task_struct *task, void *arg)
+{
+	const struct victims *victims = arg;
+
+	return is_among(task, victims) ? oom_kill_memcg_member(task, (void *)victims->message) : 0;
+}
+
+/* Kills the chosen process, and those of @victims that memory.oom.group ties to it. */
+static void kill_among(struct oom_control *oc, struct victims *victims)
+{
+	struct mem_cgroup *tied;
+	bool leaving;
+
+	task_lock(oc->chosen);
+	leaving = task_will_free_mem(oc->chosen);
+	if (leaving) {
+		mark_oom_victim(oc->chosen);
+		queue_oom_reaper(oc->chosen);
+	}
+	task_unlock(oc->chosen);
+	if (leaving) {
+		put_task_struct(oc->chosen);
+		return;
+	}
+	tied = mem_cgroup_get_oom_group(oc->chosen, NULL);
+	__oom_kill_process(oc->chosen, victims->message);
+	if (tied) {
+		memcg_memory_event(tied, MEMCG_OOM_GROUP_KILL);
+		mem_cgroup_print_oom_group(tied);
+		mem_cgroup_scan_tasks(tied, kill_member, victims);
+		mem_cgroup_put(tied);
+	}
+}
+
+static DEFINE_RATELIMIT_STATE(kill_reports, DEFAULT_RATELIMIT_INTERVAL, DEFAULT_RATELIMIT_BURST);
+
+/* For frames that are full. The caller holds oom_lock. */
 enum pagewright_oom pagewright_oom_kill(struct pagewright_request *request,
 					bool (*eligible)(void *closure, unsigned int group),
 					void *closure, const char *message)
 {
+	struct victims victims = { eligible, closure, message };
 	struct oom_control oc = {
 		.gfp_mask = request->gfp,
 		.order = request->order,
 		.totalpages = totalram_pages() + total_swap_pages,
-		.chosen_points = LONG_MIN,
+		/* Like a cpuset's, this shortage is not the machine's: only panic_on_oom=2 applies. */
+		.constraint = CONSTRAINT_CPUSET,
 	};
-	struct task_struct *process, *thread;
+	enum pagewright_oom outcome;
 
 	lockdep_assert_held(&oom_lock);
 	if (oom_killer_disabled)
 		return PAGEWRIGHT_OOM_NOBODY;
-
-	rcu_read_lock();
-	for_each_process(process) {
-		bool inside = false;
-
-		for_each_thread(process, thread)
-			inside |= eligible(closure, pagewright_task_group(thread));
-		if (inside && oom_evaluate_task(process, &oc))
-			break;
+	check_panic_on_oom(&oc);
+	outcome = choose_among(&oc, &victims);
+	if (outcome != PAGEWRIGHT_OOM_KILLED)
+		return outcome;
+	if (__ratelimit(&kill_reports)) {
+		dump_header(&oc);
+		pr_info("oom-kill:constraint=CONSTRAINT_PALLOC,task=%s,pid=%d,uid=%d\n", oc.chosen->comm,
+			oc.chosen->pid, from_kuid(&init_user_ns, task_uid(oc.chosen)));
 	}
-	rcu_read_unlock();
-
-	if (!oc.chosen)
-		return PAGEWRIGHT_OOM_NOBODY;
-	if (oc.chosen == (void *)-1UL)
-		return PAGEWRIGHT_OOM_DYING;
-	oom_kill_process(&oc, message);
-	return PAGEWRIGHT_OOM_KILLED;
+	kill_among(&oc, &victims);
+	return outcome;
 }
 
+static bool uses_open_frames(void *unused, unsigned int group)
+{
+	return !pagewright_hook_spares_group(group);
+}
+
+/* For a machine that is full. False leaves the choice to Linux, among all processes. */
+static bool pagewright_oom_in_open(struct oom_control *oc)
+{
+	struct victims victims = { uses_open_frames, NULL, "Out of memory" };
+	enum pagewright_oom outcome;
+
+	if (!pagewright_withholds() || is_memcg_oom(oc))
+		return false;
+	outcome = choose_among(oc, &victims);
+	if (outcome != PAGEWRIGHT_OOM_KILLED)
+		return outcome == PAGEWRIGHT_OOM_DYING;
+	if (__ratelimit(&kill_reports)) {
+		dump_header(oc);
+		dump_oom_victim(oc, oc->chosen);
+	}
+	kill_among(oc, &victims);
+	pagewright_hook_killed_in_open();
+	return true;
+}
+
+#else
+#define pagewright_oom_in_open(oc)	false
 #endif

@@ -37,56 +37,91 @@ static struct alloc_context slow_context(struct pagewright_request *request)
 	return ac;
 }
 
-static noinline struct page *slow_attempt(struct pagewright_request *request)
+struct page *pagewright_request_first(struct pagewright_request *request)
+{
+	return first_attempt(request);
+}
+
+/* What Linux does when its first attempt has failed: reclaim, compaction and the OOM killer. */
+struct page *pagewright_request_slow(struct pagewright_request *request)
 {
 	struct alloc_context ac = slow_context(request);
 
 	return __alloc_pages_slowpath(request->gfp, request->order, &ac);
 }
 
-/* What Linux does on its own: reclaim, compaction and the global OOM killer included. */
-struct page *pagewright_request_linux(struct pagewright_request *request)
+static noinline struct page *pick_below_low(struct pagewright_request *request,
+					    struct pagewright_picker *picker, bool reserve)
 {
-	return first_attempt(request) ?: slow_attempt(request);
-}
-
-static noinline struct page *pick_from_reserve(struct pagewright_request *request,
-					       struct pagewright_picker *picker)
-{
-	unsigned int flags = ALLOC_WMARK_MIN | ALLOC_MIN_RESERVE | ALLOC_CPUSET;
+	unsigned int flags = ALLOC_WMARK_MIN | ALLOC_CPUSET | (request->alloc_flags & ALLOC_CMA);
 	struct alloc_context ac = slow_context(request);
 
+	if (reserve)
+		flags |= ALLOC_MIN_RESERVE;
+	else if (request->gfp & __GFP_KSWAPD_RECLAIM)
+		wake_all_kswapds(0, request->gfp, &ac);
 	ac.picker = picker;
-	flags |= request->alloc_flags & ALLOC_CMA;
 	return checked(request, get_page_from_freelist(request->gfp, request->order, flags, &ac));
 }
 
-/* Asks @picker in each zone above the low watermark or, with @reserve, half the min watermark. */
+static noinline struct page *pick_regardless(struct pagewright_request *request,
+					     struct pagewright_picker *picker)
+{
+	struct alloc_context ac = *(struct alloc_context *)request->context;
+	struct page *page;
+
+	ac.spread_dirty_pages = false;
+	ac.picker = picker;
+	page = get_page_from_freelist(request->alloc_gfp, request->order,
+				      request->alloc_flags | ALLOC_NO_WATERMARKS, &ac);
+	/* It is no part of the emergency reserve, and the network must not treat it so. */
+	if (page)
+		clear_page_pfmemalloc(page);
+	return checked(request, page);
+}
+
+/* Asks @picker in each zone that is above @mark. */
 struct page *pagewright_request_pick(struct pagewright_request *request,
-				     struct pagewright_picker *picker, bool reserve)
+				     struct pagewright_picker *picker, enum pagewright_watermark mark)
 {
 	struct alloc_context *ac = request->context;
 	struct page *page;
 
-	if (reserve)
-		return pick_from_reserve(request, picker);
+	if (unlikely(mark != PAGEWRIGHT_WMARK_LOW))
+		return mark == PAGEWRIGHT_WMARK_NONE ? pick_regardless(request, picker) :
+			pick_below_low(request, picker, mark == PAGEWRIGHT_WMARK_RESERVE);
 	ac->picker = picker;
 	page = first_attempt(request);
 	ac->picker = NULL;
 	return page;
 }
 
-/* The @n-th zone that can serve @request, or NULL. */
-struct zone *pagewright_request_zone(struct pagewright_request *request, unsigned int n)
+void pagewright_request_zones(struct pagewright_request *request, struct pagewright_zones *zones)
 {
 	struct alloc_context *ac = request->context;
 	struct zoneref *z;
 	struct zone *zone;
 
+	*zones = (struct pagewright_zones) {
+		.highest = ac->highest_zoneidx,
+		.cma = request->alloc_flags & ALLOC_CMA,
+	};
 	for_each_zone_zonelist_nodemask(zone, z, ac->zonelist, ac->highest_zoneidx, request->nodemask)
-		if (cpuset_zone_allowed(zone, request->gfp) && !n--)
-			return zone;
-	return NULL;
+		if (cpuset_zone_allowed(zone, request->gfp))
+			__set_bit(zone_to_nid(zone), zones->nodes);
+}
+
+/* Lets the request have every node of its cpuset. False if no memory policy narrowed those. */
+bool pagewright_request_forget_policy(struct pagewright_request *request)
+{
+	struct alloc_context *ac = request->context;
+
+	if (!request->nodemask)
+		return false;
+	ac->nodemask = request->nodemask = NULL;
+	request->alloc_flags |= ALLOC_CPUSET;
+	ac->preferred_zoneref = first_zones_zonelist(ac->zonelist, ac->highest_zoneidx, NULL);
+	return true;
 }
 
 static noinline struct page *alloc_pages_placed(gfp_t gfp, gfp_t alloc_gfp, unsigned int order,

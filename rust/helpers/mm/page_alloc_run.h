@@ -101,7 +101,18 @@ static __always_inline unsigned int whole_run(struct folio **folios, unsigned in
 	return order;
 }
 
-/* Takes the runs of placed pages out of a prepared batch, whose ->private fields are the orders. */
+static noinline void free_to_buddy(struct folio *folio)
+{
+	unsigned int order = (unsigned long)folio->private;
+
+	folio->private = NULL;
+	free_one_page(folio_zone(folio), &folio->page, folio_pfn(folio), order, FPI_NONE);
+}
+
+/*
+ * Takes the runs of placed pages, and all that is withheld, out of a prepared batch. Its ->private
+ * fields are the orders.
+ */
 void __pagewright_free_runs(struct folio_batch *folios)
 {
 	unsigned int kept = 0;
@@ -113,11 +124,18 @@ void __pagewright_free_runs(struct folio_batch *folios)
 
 		end = i + (1 << order);
 		if (order && page_zone_id(page) == page_zone_id(page + (1 << order) - 1) &&
-		    pagewright_hook_is_placed(pfn))
+		    pagewright_hook_is_placed(pfn)) {
 			free_one_page(page_zone(page), page, pfn, order, FPI_NONE);
-		else
-			while (i < end)
-				folios->folios[kept++] = folios->folios[i++];
+			continue;
+		}
+		while (i < end) {
+			struct folio *folio = folios->folios[i++];
+
+			if (pagewright_is_withheld(folio_pfn(folio), (unsigned long)folio->private))
+				free_to_buddy(folio);
+			else
+				folios->folios[kept++] = folio;
+		}
 	}
 	folios->nr = kept;
 }

@@ -59,7 +59,7 @@ static __always_inline struct page *take_picked(struct zone *zone, unsigned int 
 						struct pagewright_choice *choice, bool may_run)
 {
 	struct pagewright_zone_request request = {
-		.zone = zone_to_nid(zone) << ZONES_SHIFT | zone_idx(zone),
+		.zone = pagewright_id_of_zone(zone),
 		.order = order,
 		.block_order = pageblock_order,
 		.migratetype = migratetype,
@@ -92,6 +92,7 @@ static noinline struct page *take_block(struct zone *zone, unsigned int order, i
 	return take_picked(zone, order, migratetype, alloc_flags, picker, &choice, false);
 }
 
+#include "page_alloc_open.h"
 #include "page_alloc_run.h"
 
 /* Stands in for rmqueue(), whose per-CPU lists know nothing of placement. */

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
-/* Part of mm/vmscan.c: reclaims chosen folios on behalf of an allocation. */
+/* Part of mm/vmscan.c: reclaims chosen folios, and slab, for a placement. */
 #ifdef CONFIG_PAGEWRIGHT
 
 #include "allocator.h"
@@ -43,6 +43,7 @@ unsigned long pagewright_reclaim(struct list_head *folios, gfp_t gfp, bool ignor
 {
 	unsigned int flags = memalloc_noreclaim_save();
 	unsigned long stall, freed = 0;
+	PAGEWRIGHT_SCOPE(BATCH, __scope.id = 0, __scope.spread = false);
 
 	psi_memstall_enter(&stall);
 	while (!list_empty(folios)) {
@@ -61,6 +62,9 @@ unsigned long pagewright_reclaim(struct list_head *folios, gfp_t gfp, bool ignor
 				continue;
 			}
 			folio_clear_active(folio);
+			/* Or the multi-gen LRU would keep it without a look at its page tables. */
+			if (lru_gen_enabled())
+				folio_clear_referenced(folio);
 			list_move(&folio->lru, &same_node);
 		}
 		freed += reclaim_chosen(&same_node, pgdat, gfp, ignore_references);
@@ -68,6 +72,25 @@ unsigned long pagewright_reclaim(struct list_head *folios, gfp_t gfp, bool ignor
 	psi_memstall_leave(&stall);
 	memalloc_noreclaim_restore(flags);
 	return freed;
+}
+
+/* Has the shrinkers scan about one object in 2^@priority, and waits until those are free. */
+void pagewright_shrink_slab(int nid, int priority)
+{
+	struct mem_cgroup *memcg;
+	unsigned int flags;
+
+	if (nid < 0 || nid >= MAX_NUMNODES || !node_state(nid, N_MEMORY))
+		return;
+	flags = memalloc_noreclaim_save();
+	memcg = mem_cgroup_iter(NULL, NULL, NULL);
+	do {
+		mem_cgroup_calculate_protection(NULL, memcg);
+		if (!mem_cgroup_below_min(NULL, memcg))
+			shrink_slab(GFP_KERNEL, nid, memcg, priority);
+	} while ((memcg = mem_cgroup_iter(NULL, memcg, NULL)));
+	memalloc_noreclaim_restore(flags);
+	rcu_barrier();
 }
 
 #endif

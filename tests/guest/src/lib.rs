@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Helpers for the guest suites.
 
+mod pressure;
 mod scene;
 mod system;
 
+pub use pressure::{bystander, grow_slab, is_killed_for, under_both_lrus, Pin};
 pub use scene::{check_everything, check_indexes, guarded_by, in_child, touched_in, Parked, Scene};
 pub use system::{
     check_free_pages, enable_thp, errno, eventually, has_flag, last_error,

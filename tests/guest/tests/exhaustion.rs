@@ -5,7 +5,6 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::process::ExitStatusExt;
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
@@ -19,22 +18,6 @@ fn huge_pages_obtainable() -> Result<u64> {
     sh("echo 3 >/proc/sys/vm/drop_caches; echo 1 >/proc/sys/vm/compact_memory")?;
     let _pool = Knob::set("/proc/sys/vm/nr_hugepages", "1000")?;
     number_in("/proc/meminfo", "HugePages_Total:")
-}
-
-/// A process that Linux's own OOM killer would take first.
-fn bystander(group: &Group) -> Result<Parked> {
-    Parked::new(group, || {
-        fs::write("/proc/self/oom_score_adj", "1000")?;
-        Ok(Mapping::filled(2 * MIB, 1)?)
-    })
-}
-
-fn is_killed_for(group: &Group, bytes: usize) -> Result<bool> {
-    let mut hog = Child::spawn(|| {
-        group.enter()?;
-        Mapping::filled(bytes, 1).map(drop).map_err(Into::into)
-    })?;
-    Ok(hog.wait().signal() == Some(libc::SIGKILL))
 }
 
 #[test]
@@ -99,13 +82,11 @@ fn it_can_stream_a_file_of_ten_times_its_bin() -> Result<()> {
         Ok(())
     })?;
     assert!(
-        scene.counter("palloc.events", "full")? > 0 && scene.counter("palloc.events", "oom")? == 0
+        scene.counter("palloc.stat", "reclaimed")? > 0
+            && scene.counter("palloc.events", "oom")? == 0
     );
-    assert_eq!(
-        neighbour.present_frames()?.len(),
-        neighbour.pages(),
-        "a neighbour's cache was reclaimed"
-    );
+    // Not pagemap: khugepaged can collapse the file, which unmaps it.
+    assert_eq!(neighbour.resident()?, neighbour.pages(), "a neighbour's cache was reclaimed");
     Ok(())
 }
 

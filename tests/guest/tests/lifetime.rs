@@ -168,6 +168,28 @@ fn swap_in_of_shared_memory_by_a_stranger() -> Result<()> {
 }
 
 #[test]
+fn tmpfs_readahead_skips_others_slots() -> Result<()> {
+    let (_swap, scene) = (swap_on("/dev/vda")?, Scene::paper()?);
+    let shared = || Mapping::new(SIZE, libc::MAP_SHARED, None);
+    let (own, others) = (shared()?, shared()?);
+    pin_to_cpu(0)?;
+    touched_in(&scene, || {
+        own.fill(1);
+        Ok(())
+    })?;
+    others.fill(2);
+    // Their slots alternate.
+    for page in 0..own.pages() {
+        [&own, &others].iter().try_for_each(|it| it.advise_pages(page, 1, libc::MADV_PAGEOUT))?;
+    }
+    let _plugs = (swap_out(&own)?, swap_out(&others)?);
+    let before = others.resident()?;
+    ensure!(touched_in(&scene, || Ok(own.holds(1)))?);
+    ensure!(others.resident()? <= before, "the other's pages were read ahead");
+    Ok(())
+}
+
+#[test]
 fn swapoff() -> Result<()> {
     guarded_by("swap", || {
         let (swap, scene, mapping) =

@@ -4,6 +4,7 @@
 //! The demonstration, the benchmarks and the guest tests judge placement with this crate, so it
 //! shares no code with the kernel.
 
+mod cache;
 mod child;
 mod dma_buf;
 mod group;
@@ -13,6 +14,7 @@ mod random;
 pub mod taint;
 pub mod wear;
 
+pub use cache::SparseFile;
 pub use child::{pin_to_cpu, Child};
 pub use dma_buf::DmaBuf;
 pub use group::{machine, require_guest, Group, CGROUP_ROOT, SYSFS};

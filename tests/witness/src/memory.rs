@@ -128,6 +128,25 @@ impl Mapping {
         }
     }
 
+    /// `mlock` on the whole mapping.
+    pub fn lock(&self) -> io::Result<()> {
+        // SAFETY: locking changes no content.
+        match unsafe { libc::mlock(self.address as *const _, self.len) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
+    /// How many of its pages are in memory, mapped or not, by `mincore`.
+    pub fn resident(&self) -> io::Result<usize> {
+        let mut pages = vec![0u8; self.pages()];
+        // SAFETY: the range is mapped, and `pages` has a byte for each of its pages.
+        match unsafe { libc::mincore(self.address as *mut _, self.len, pages.as_mut_ptr()) } {
+            0 => Ok(pages.iter().filter(|&&byte| byte & 1 == 1).count()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
     /// The frames of the pages that are present.
     pub fn present_frames(&self) -> Result<Vec<u64>> {
         Ok(frames_of(std::process::id(), self.address, self.len)?.into_iter().flatten().collect())

@@ -3,6 +3,8 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use anyhow::{ensure, Context, Result};
 
@@ -16,14 +18,27 @@ fn read_entries(path: &str, first: u64, count: usize) -> Result<Vec<u64>> {
     Ok(bytes.as_chunks().0.iter().map(|&entry| u64::from_ne_bytes(entry)).collect())
 }
 
-/// The frame behind each page of a range of process `pid`; `None` where no page is present.
+/// Whether a pagemap entry is that of a page which is being migrated. It looks swapped out, with one
+/// of the types that follow those of real swap areas. The last type is for markers, which stay.
+fn is_migrating(entry: &u64) -> bool {
+    entry >> 62 == 1 && (16..31).contains(&(entry & 31))
+}
+
+/// The frame behind each page of a range of process `pid`; `None` where no page is present. A page
+/// that is being migrated is waited for.
 pub fn frames_of(pid: u32, address: usize, len: usize) -> Result<Vec<Option<u64>>> {
-    let path = format!("/proc/{pid}/pagemap");
-    let frames: Vec<Option<u64>> =
-        read_entries(&path, (address / page_size()) as u64, len / page_size())?
-            .into_iter()
-            .map(|entry| (entry >> 63 == 1).then_some(entry & ((1 << 55) - 1)))
-            .collect();
+    let (path, first) = (format!("/proc/{pid}/pagemap"), (address / page_size()) as u64);
+    let mut entries = read_entries(&path, first, len / page_size())?;
+    let limit = Instant::now() + Duration::from_secs(60);
+    for (entry, page) in entries.iter_mut().zip(first..) {
+        while is_migrating(entry) {
+            ensure!(Instant::now() < limit, "a migration in {path} does not end");
+            sleep(Duration::from_millis(1));
+            *entry = read_entries(&path, page, 1)?[0];
+        }
+    }
+    let frame = |entry: &u64| (entry >> 63 == 1).then_some(entry & ((1 << 55) - 1));
+    let frames: Vec<Option<u64>> = entries.iter().map(frame).collect();
     ensure!(!frames.contains(&Some(0)), "{path} hides frames without CAP_SYS_ADMIN");
     Ok(frames)
 }

@@ -2,6 +2,8 @@
 //! Small machines, whose every frame a test can look at.
 #![allow(dead_code)]
 
+pub mod zone;
+
 use pagewright_core::*;
 use proptest::prelude::*;
 

@@ -57,6 +57,20 @@ fn sentinel(group: &Group, map: Map, bins: &[usize]) -> Result<()> {
     Ok(())
 }
 
+/// Keeps the page cache full, for the root and then for a group.
+fn stream(group: &Group, file: &SparseFile) -> Result<()> {
+    for first in (0..).step_by(1024) {
+        if first % 4096 == 0 {
+            group.enter()?
+        } else {
+            Group::root().enter()?
+        }
+        file.read_pages(first..first + 1024)?;
+        thread::sleep(Duration::from_millis(200));
+    }
+    Ok(())
+}
+
 fn stress(group: &Group, stressors: &str, time: Duration) -> Result<std::process::Child> {
     let script = format!(
         "echo $$ >$0/cgroup.procs; exec stress-ng --verify --temp-path /tmp/disk --timeout {} {stressors} 2>&1",
@@ -70,11 +84,12 @@ fn stress(group: &Group, stressors: &str, time: Duration) -> Result<std::process
 }
 
 /// Runs one set of stressors under one map, and returns the number of changes that were made.
-fn epoch(number: usize, time: Duration, random: &mut Random) -> Result<usize> {
+fn epoch(number: usize, time: Duration, cache: &SparseFile, random: &mut Random) -> Result<usize> {
     let (map, first) = (*random.pick(&MAPS), 4 * random.below(4));
     let bins = Vec::from_iter(first..first + 4);
     let scene = Scene::new(map, &bins)?;
     let mut watcher = Child::spawn(|| sentinel(&scene, map, &bins))?;
+    let mut reader = Child::spawn(|| stream(&scene, cache))?;
     let mut upsets = Upsets::new(&bins)?;
     let mut running = stress(upsets.home(), STRESSORS[number % STRESSORS.len()], time)?;
     let mut changes = 0;
@@ -82,6 +97,7 @@ fn epoch(number: usize, time: Duration, random: &mut Random) -> Result<usize> {
         upsets.one(random)?;
         changes += 1;
         ensure!(watcher.is_running(), "the sentinel has failed");
+        ensure!(reader.is_running(), "the reader has failed");
         thread::sleep(Duration::from_millis(100));
     }
     let output = running.wait_with_output()?;
@@ -95,7 +111,7 @@ fn epoch(number: usize, time: Duration, random: &mut Random) -> Result<usize> {
 /// The bytes that nothing accounts for, once the caches are dropped and the groups are gone.
 fn unexplained_memory() -> Result<i64> {
     eventually("every group is freed", || {
-        Ok(Group::root().counter("cgroup.stat", "nr_dying_descendants")? == 0)
+        Ok(Group::root().counter("cgroup.stat", "nr_dying_subsys_palloc")? == 0)
     })?;
     sh("sync; echo 3 >/proc/sys/vm/drop_caches; echo flush >/sys/kernel/debug/palloc/control")?;
     check_free_pages()?;
@@ -117,19 +133,21 @@ fn nothing_breaks_and_nothing_is_misplaced() -> Result<()> {
     let time = Duration::from_secs(variable("SOAK_SECONDS")?.unwrap_or(20));
     let seed = variable("SOAK_SEED")?.unwrap_or(UNIX_EPOCH.elapsed()?.as_secs());
     println!("SOAK_SEED={seed}");
-    sh("mkswap -q /dev/vda; swapon /dev/vda; mkfs.ext4 -q /dev/vdb; mkdir /tmp/disk; mount /dev/vdb /tmp/disk
+    sh("mkswap -q /dev/vda; swapon /dev/vda; mkfs.ext4 -q -b 4096 /dev/vdb; mkdir /tmp/disk; mount /dev/vdb /tmp/disk
         stress-ng --version")?;
     // The owners and the wear counts are kept from their first use on.
     Group::root().child("first", &[("palloc.wear", "on")])?;
     let before = unexplained_memory()?;
 
+    let cache = SparseFile::new("/tmp/disk", 1536 * MIB)?;
+    cache.read_pages(cache.pages() / 3..cache.pages())?;
     let (start, mut random) = (Instant::now(), Random(seed));
     for number in seed as usize % STRESSORS.len().. {
         let left = time.saturating_sub(start.elapsed()).min(EPOCH);
         if left.as_secs() == 0 {
             break;
         }
-        let changes = epoch(number, left, &mut random)?;
+        let changes = epoch(number, left, &cache, &mut random)?;
         println!(
             "{} s: {changes} changes beside {}",
             start.elapsed().as_secs(),
@@ -137,6 +155,7 @@ fn nothing_breaks_and_nothing_is_misplaced() -> Result<()> {
         );
     }
 
+    drop(cache);
     let lost = unexplained_memory()? - before;
     println!("{} KiB more are unaccounted for than at the start", lost / 1024);
     ensure!(lost < 8 * MIB as i64);

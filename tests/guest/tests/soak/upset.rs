@@ -13,6 +13,7 @@ const CPU: &str = "/sys/devices/system/cpu/cpu1/online";
 /// Both are wholly movable, one on each node.
 const MEMORY: [&str; 2] =
     ["/sys/devices/system/memory/memory3/state", "/sys/devices/system/memory/memory7/state"];
+const LRU_GEN: &str = "/sys/kernel/mm/lru_gen/enabled";
 const FAIL_PAGES: &str = "/sys/kernel/debug/fail_page_alloc";
 
 /// The groups that the stressors run in, and all else that an epoch changes. Dropping it puts the
@@ -23,6 +24,7 @@ pub struct Upsets {
     /// The bins that no setting here takes from the sentinel.
     spare: Vec<usize>,
     buffers: Vec<DmaBuf>,
+    pinned: Option<(Pin, Mapping)>,
     _knobs: Vec<Knob>,
 }
 
@@ -60,12 +62,15 @@ fn list(from: &[usize], least: usize, random: &mut Random) -> String {
 impl Upsets {
     pub fn new(sentinel_bins: &[usize]) -> Result<Upsets> {
         machine().set("cache_map", "15;16;17")?;
+        Group::root().set("cgroup.subtree_control", "+memory")?;
         let top = Group::root().child("soak", &[])?;
+        top.set("cgroup.subtree_control", "+memory")?;
         let groups = vec![top.child("a", &[])?, top.child("b", &[])?, top];
         let knobs = [
             ("/sys/fs/cgroup/palloc.wear".into(), "off"),
             ("/sys/fs/cgroup/palloc.fallback".into(), "stock"),
             ("/sys/kernel/mm/ksm/run".into(), "1"),
+            (LRU_GEN.into(), "y"),
             // The writes above may fail anywhere. Other pages fail only for callers that do not wait.
             ("/sys/kernel/debug/failslab/ignore-gfp-wait".into(), "N"),
             ("/sys/kernel/debug/failslab/verbose".into(), "0"),
@@ -80,7 +85,7 @@ impl Upsets {
             .map(|(path, value): &(String, _)| Knob::set(path, value))
             .collect::<Result<_>>()?;
         let spare = (0..16).filter(|bin| !sentinel_bins.contains(bin)).collect();
-        Ok(Upsets { groups, spare, buffers: Vec::new(), _knobs })
+        Ok(Upsets { groups, spare, buffers: Vec::new(), pinned: None, _knobs })
     }
 
     pub fn home(&self) -> &Group {
@@ -91,7 +96,7 @@ impl Upsets {
     pub fn one(&mut self, random: &mut Random) -> Result<()> {
         let (group, root) = (random.pick(&self.groups), Group::root());
         let or_root = *random.pick(&[group, &root]);
-        let (place, file, value) = match random.below(16) {
+        let (place, file, value) = match random.below(20) {
             0 | 1 => (group, "palloc.bins", list(&self.spare, 6, random)),
             2 => (group, "palloc.colors.restricted", list(&[0, 1, 2, 3, 4, 5, 6, 7], 1, random)),
             // Exclusive colours would be withdrawn from the sentinel, so one leaf has colours and the other claims.
@@ -110,9 +115,29 @@ impl Upsets {
                 "cache_map",
                 random.pick(&["15;16;17", "12;16;24", "13 21;14;15;16"]).to_string(),
             ),
+            10 | 11 => return self.take_memory(random),
             _ => return self.shake(random),
         };
         write(place, file, &value, random)
+    }
+
+    /// Does what takes up the memory of a machine in use.
+    fn take_memory(&mut self, random: &mut Random) -> Result<()> {
+        let group = random.pick(&self.groups[..2]);
+        match random.below(5) {
+            0 => {
+                let mapping = Mapping::anonymous((1 + random.below(512)) * PAGE)?;
+                let pin = touched_in(group, || Ok(Pin::new(&mapping)))?;
+                tolerate("a pin", pin.map(|pin| self.pinned = Some((pin, mapping))))?;
+            }
+            1 => self.pinned = None,
+            2 => grow_slab("/tmp/disk", 500),
+            3 => group
+                .set("memory.min", random.pick::<&str>(&["0", "8M"]))
+                .and(self.groups[2].set("memory.min", "8M"))?,
+            _ => fs::write(LRU_GEN, *random.pick(&["y", "n"]))?,
+        }
+        Ok(())
     }
 
     /// Makes a change that is not a setting.

@@ -3,6 +3,7 @@
 
 mod benches;
 pub mod harness;
+mod measure;
 
 use std::path::PathBuf;
 use std::time::Instant;

@@ -2,7 +2,6 @@
 //! What it costs to fault a page in and free it again, in guest instructions.
 
 use std::fs;
-use std::io;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -13,6 +12,7 @@ use serde_json::Value;
 use witness::{machine, pin_to_cpu, Child, Group, Map, Mapping, MIB, PAGE};
 
 use crate::harness::{Bench, Goal, Harness, Kernel, Report};
+use crate::measure::{become_real_time, instructions, meminfo_kib};
 
 pub const BENCH: Bench = Bench {
     name: "fault",
@@ -87,19 +87,6 @@ fn host(harness: &Harness) -> Result<Report> {
     Ok(report)
 }
 
-/// Under `--icount` the clock advances by one for each instruction.
-#[cfg(target_arch = "x86_64")]
-fn instructions() -> u64 {
-    // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
-    unsafe { std::arch::x86_64::_rdtsc() }
-}
-
-/// Under `--icount` an instruction takes a nanosecond.
-#[cfg(not(target_arch = "x86_64"))]
-fn instructions() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as u64)
-}
-
 /// Touches and unmaps mappings of `size` until 128 MiB are done. `is_placed` judges every frame.
 fn measure(size: usize, is_placed: impl Fn(u64) -> bool) -> Result<Cost> {
     // Filled, so that storing a sample never faults.
@@ -142,12 +129,6 @@ fn measure_in(group: &Group, size: usize, is_placed: impl Fn(u64) -> bool) -> Re
     cost
 }
 
-fn meminfo_kib(key: &str) -> Result<usize> {
-    let text = fs::read_to_string("/proc/meminfo")?;
-    let line = text.lines().find_map(|line| line.strip_prefix(key)).context("no such key")?;
-    Ok(line.trim_matches(|c: char| !c.is_ascii_digit()).parse()?)
-}
-
 /// Runs `body` while huge pages hold all but a hundredth of the memory that programs can have.
 fn nearly_full(body: impl FnOnce() -> Result<Cost>) -> Result<Cost> {
     let reserve = |pages: usize| fs::write("/proc/sys/vm/nr_hugepages", pages.to_string());
@@ -187,11 +168,7 @@ fn guest(arguments: &[String]) -> Result<Value> {
     if size == "pair" {
         return measure_pair(kernel != "stock").map(|()| Value::Null);
     }
-    // No other task's instructions may fall into a sample.
-    let priority = libc::sched_param { sched_priority: 1 };
-    // SAFETY: `priority` outlives the call.
-    let result = unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) };
-    ensure!(result == 0, "SCHED_FIFO: {}", io::Error::last_os_error());
+    become_real_time()?;
     Mapping::filled(SMALL, 0)?.frames()?;
 
     let mut costs = Vec::new();

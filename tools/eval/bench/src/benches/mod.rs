@@ -13,9 +13,11 @@ benches! {
     fault,
     fragmentation,
     isolation,
+    latency,
     nightwatch,
     nightwatch_accuracy,
     nightwatch_overhead,
     rig,
     wear,
+    withheld,
 }

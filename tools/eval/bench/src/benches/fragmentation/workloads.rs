@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use witness::{Group, Mapping, Random, MIB, PAGE};
 
+use crate::measure::sh;
+
 const DIRECTORY: &str = "/tmp/work";
 const HUGE_PAGE: usize = 2 * MIB;
 
@@ -32,12 +34,6 @@ pub fn memory(workload: &str) -> &'static str {
         "files" => "512M",
         _ => "160M",
     }
-}
-
-fn sh(script: &str) -> Result<String> {
-    let output = Command::new("sh").args(["-ec", script]).output()?;
-    ensure!(output.status.success(), "`{script}`: {}", String::from_utf8_lossy(&output.stderr));
-    Ok(String::from_utf8(output.stdout)?)
 }
 
 fn vmstat(key: &str) -> Result<f64> {

@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! A zone's free memory as it is for those whom exclusive groups keep out.
+//!
+//! The frames that the root may use are *open*, and all others are *withheld*. Linux's watermarks
+//! ask without a lock how much is free and whether a large block is, so the answers are kept ready.
+
+use crate::{Class, Filter, Index, MigrateType, Order, OutOfMemory, Pfn, Placement, Shared, Table};
+
+/// What is open in one block.
+#[derive(Clone, Copy)]
+struct Block {
+    withheld_pages: u16,
+    /// A bit for the order of its largest open part, or 0.
+    largest_open: u16,
+}
+
+/// The open frames, prepared for counting.
+pub struct Partition {
+    open: Shared<Placement>,
+    /// By order and coset.
+    blocks: Table<Table<Block>>,
+}
+
+impl Partition {
+    /// Prepares the root's placement.
+    pub fn new(open: &Shared<Placement>) -> Result<Partition, OutOfMemory> {
+        let (layout, mut blocks) = (open.layout(), Table::new());
+        for order in Order::PAGE.through(layout.geometry().max_order) {
+            let depth = layout.depth(order);
+            blocks.push(Table::build(layout.class_count() >> depth, |coset| {
+                let class = Class((coset << depth) as u16);
+                Block {
+                    withheld_pages: (order.pages() - open.pages_in(class, order)) as u16,
+                    largest_open: open
+                        .largest_in(class, order)
+                        .map_or(0, |part| part.pages() as u16),
+                }
+            })?)?;
+        }
+        Ok(Partition {
+            open: open.clone(),
+            blocks,
+        })
+    }
+
+    /// The open frames.
+    #[inline]
+    pub fn open(&self) -> &Shared<Placement> {
+        &self.open
+    }
+}
+
+/// What is free, in a zone's CMA areas or outside them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stock {
+    /// The free pages that are withheld.
+    pub withheld_pages: usize,
+    /// A bit for each order that the largest open part of some free block has.
+    pub open_orders: u16,
+    blocks: [u32; Order::COUNT],
+}
+
+/// Follows a zone's free blocks beside its [`Index`]. All of it runs under the zone's lock.
+pub struct Tally {
+    partition: Shared<Partition>,
+    /// The lists of this order and above have not been counted yet.
+    uncounted: Order,
+    stocks: [Stock; 2],
+}
+
+impl Tally {
+    /// A tally that has counted nothing.
+    pub fn new(partition: &Shared<Partition>) -> Tally {
+        Tally {
+            partition: partition.clone(),
+            uncounted: Order::PAGE,
+            stocks: Default::default(),
+        }
+    }
+
+    /// The open frames.
+    #[inline]
+    pub fn open(&self) -> &Placement {
+        &self.partition.open
+    }
+
+    /// Whether every list has been counted.
+    #[inline]
+    pub fn is_complete(&self) -> bool {
+        self.uncounted.0 as usize >= self.partition.blocks.len()
+    }
+
+    /// Counts the lists of one more order. The lock can be dropped between calls.
+    pub fn count_more(&mut self, index: &Index) {
+        let order = self.uncounted;
+        for migratetype in MigrateType::ALL {
+            for (class, count) in index.blocks(migratetype, order, Filter::default()) {
+                self.add(migratetype, order, class, count as isize);
+            }
+        }
+        self.uncounted = Order(order.0.wrapping_add(1));
+    }
+
+    /// A block has become `FREE`, or has ceased to be.
+    #[inline]
+    pub fn update<const FREE: bool>(
+        &mut self,
+        index: &Index,
+        migratetype: MigrateType,
+        order: Order,
+        pfn: Pfn,
+    ) {
+        if let Some(class) = index.class_of(pfn).filter(|_| order < self.uncounted) {
+            self.add(migratetype, order, class, if FREE { 1 } else { -1 });
+        }
+    }
+
+    #[inline(always)]
+    fn add(&mut self, migratetype: MigrateType, order: Order, class: Class, count: isize) {
+        let coset = class.coset(self.partition.open.layout().depth(order));
+        let blocks = self.partition.blocks.get(order.index());
+        let Some(&block) = blocks.and_then(|blocks| blocks.get(coset)) else {
+            return;
+        };
+        let stock = &mut self.stocks[usize::from(migratetype == MigrateType::Cma)];
+        let pages = count.wrapping_mul(block.withheld_pages as isize);
+        stock.withheld_pages = stock.withheld_pages.wrapping_add_signed(pages);
+        if let Some(like) = stock
+            .blocks
+            .get_mut(block.largest_open.trailing_zeros() as usize)
+        {
+            *like = like.wrapping_add_signed(count as i32);
+            stock.open_orders = match like {
+                0 => stock.open_orders & !block.largest_open,
+                _ => stock.open_orders | block.largest_open,
+            };
+        }
+    }
+
+    /// What is free outside CMA areas, and in them.
+    #[inline]
+    pub fn stocks(&self) -> &[Stock; 2] {
+        &self.stocks
+    }
+
+    /// Whether a recount from `index` agrees, as far as this has counted.
+    pub fn validate(&self, index: &Index) -> bool {
+        let mut fresh = Tally::new(&self.partition);
+        while fresh.uncounted < self.uncounted {
+            fresh.count_more(index);
+        }
+        fresh.stocks == self.stocks
+    }
+}

@@ -1,0 +1,282 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! An allocation that has found its frames full.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use pagewright_core::reclaim::Level;
+use pagewright_core::{Order, Pfn};
+use pagewright_sys::gfp::Gfp;
+use pagewright_sys::machine::{now_ms, task_can_back_out, task_is_dying, task_is_exiting};
+use pagewright_sys::request::{AllocRequest, Kill, OomLock, Pages};
+
+use super::frames::FrameSet;
+use super::scan::Scan;
+use super::victim;
+use crate::group::{Counter, Group, Mode};
+use crate::reclaim_state::{Job, Pass};
+
+/// What a task does itself before each wait: it looks into so many windows, at so many frames, and
+/// frees so many pages.
+const DIRECT_WINDOWS: usize = 64;
+const DIRECT_FRAMES: usize = 512;
+const DIRECT_PAGES: usize = 8;
+/// The longest sleep between two tries.
+const NAP_MS: u32 = 20;
+/// How long a task waits while nothing is freed: if it is exiting, if it may hold a file system's
+/// lock that the worker needs, and otherwise.
+const PATIENCE_EXITING_MS: u64 = 1000;
+const PATIENCE_NOFS_MS: u64 = 5000;
+const PATIENCE_MS: u64 = 120_000;
+/// When waiting or killing has proved useless, pages go outside for so long before the next try.
+const SPILL_MS: u64 = 1000;
+/// How often a conflict of nodes is logged.
+const REPORT_MS: u64 = 60_000;
+
+/// What came of one round.
+pub(crate) enum Step {
+    Found(Pages),
+    Again,
+    /// The request fails.
+    Fail,
+    /// The request may not fail, and no kill is the remedy.
+    Spill,
+}
+
+/// What the frame is needed for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    NewPage,
+    /// The target of a migration.
+    Move,
+    /// The target of a worker's migration. Workers do not wait for one another.
+    Eviction,
+}
+
+/// One request's attempts.
+pub(crate) struct Waiter<'a> {
+    request: &'a AllocRequest<'a>,
+    group: Group,
+    mode: Mode,
+    purpose: Purpose,
+    announced: bool,
+    /// The last pass that had begun when this first asked, and the settings' generation then.
+    asked: Option<(Pass, u64)>,
+    /// The frames' count of progress, and since when it has stood there.
+    progress: Option<(u32, u64)>,
+}
+
+impl<'a> Waiter<'a> {
+    pub(crate) fn new(
+        request: &'a AllocRequest<'a>,
+        group: Group,
+        mode: Mode,
+        purpose: Purpose,
+    ) -> Self {
+        Waiter {
+            request,
+            group,
+            mode,
+            purpose,
+            announced: false,
+            asked: None,
+            progress: None,
+        }
+    }
+
+    /// One round. `retry` looks for a free frame.
+    pub(crate) fn round(&mut self, retry: &dyn Fn() -> Option<Pages>) -> Step {
+        let (request, gfp) = (self.request, self.request.gfp());
+        let may_wait = gfp.has(Gfp::BLOCK) && !request.in_reclaim();
+        if self.purpose == Purpose::Eviction
+            || self.mode == Mode::Released
+            || !may_wait && !gfp.has(Gfp::WAKE)
+        {
+            return Step::Fail;
+        }
+        let Some(frames) = FrameSet::of(self.group, self.mode, request.zones()) else {
+            return Step::Again;
+        };
+        if frames.capacity == 0 {
+            return if frames.is_current() {
+                self.on_other_nodes(&frames)
+            } else {
+                Step::Again
+            };
+        }
+        if request.order() > Order::PAGE {
+            return self.for_block(&frames, may_wait, retry);
+        }
+        frames.wake_in_background();
+        if !may_wait || task_is_dying() && !task_is_exiting() {
+            return Step::Fail;
+        }
+        if self.mode == Mode::Open && !core::mem::replace(&mut self.announced, true) {
+            self.group.announce(Counter::Full, 1);
+        }
+        self.for_page(&frames, retry)
+    }
+
+    /// Neither a hint, nor a move, nor readahead is worth anyone's active pages.
+    fn limit(&self) -> Level {
+        let is_needed = self.mode == Mode::Open
+            && self.purpose == Purpose::NewPage
+            && !self.request.gfp().has(Gfp::NORETRY);
+        if is_needed {
+            Level::Slab
+        } else {
+            Level::Move
+        }
+    }
+
+    /// The request's zones have none of the frames. Those outrank a memory policy, but not a cpuset.
+    fn on_other_nodes(&self, frames: &FrameSet) -> Step {
+        if self.limit() != Level::Slab || self.request.gfp().has(Gfp::THISNODE) {
+            return Step::Fail;
+        }
+        self.group.announce(Counter::NodeConflict, 1);
+        if !frames.state().reported.is_ahead() {
+            frames.state().reported.set(REPORT_MS);
+            frames.wake(Job::Report);
+        }
+        if self.request.forget_policy() {
+            Step::Again
+        } else {
+            Step::Spill
+        }
+    }
+
+    /// The pass after which the worker's findings count for this request.
+    fn since(&mut self, frames: &FrameSet) -> Pass {
+        let generation = frames.group.generation();
+        let asked = self.asked.filter(|&(_, then)| then == generation);
+        self.asked
+            .insert(asked.unwrap_or_else(|| (frames.state().last_pass(), generation)))
+            .0
+    }
+
+    fn for_block(
+        &mut self,
+        frames: &FrameSet,
+        may_wait: bool,
+        retry: &dyn Fn() -> Option<Pages>,
+    ) -> Step {
+        let (state, seen) = (frames.state(), frames.state().news.count());
+        let since = self.since(frames);
+        if state.no_blocks.is_ahead() || state.has_finished_blocks(since) {
+            return retry().map_or(Step::Fail, Step::Found);
+        }
+        let woken = frames.wake(Job::Blocks(self.request.order()));
+        if !woken
+            || !may_wait
+            || self.limit() != Level::Slab
+            || task_is_dying()
+            || self.has_lost_patience(frames)
+        {
+            return Step::Fail;
+        }
+        state.news.wait(seen, NAP_MS);
+        Step::Again
+    }
+
+    fn for_page(&mut self, frames: &FrameSet, retry: &dyn Fn() -> Option<Pages>) -> Step {
+        let (state, limit) = (frames.state(), self.limit());
+        let (seen, since) = (state.news.count(), self.since(frames));
+        let is_needed = limit == Level::Slab;
+        if is_needed && state.take_credit() {
+            return Step::Spill;
+        }
+        if is_needed && state.thrashing.is_ahead()
+            || state.has_given_up(since, &frames.zones, limit)
+        {
+            return match retry() {
+                Some(pages) => Step::Found(pages),
+                None if is_needed => self.last_resort(frames, retry),
+                None => Step::Fail,
+            };
+        }
+        if self.mode == Mode::Open {
+            self.reclaim_directly(frames);
+        }
+        if let Some(pages) = retry() {
+            return Step::Found(pages);
+        }
+        if !is_needed && state.dry.is_ahead() {
+            return Step::Fail;
+        }
+        if self.has_lost_patience(frames) || !frames.wake(Job::Pages(limit)) {
+            return if is_needed { Step::Spill } else { Step::Fail };
+        }
+        state.news.wait(seen, NAP_MS);
+        Step::Again
+    }
+
+    fn reclaim_directly(&self, frames: &FrameSet) {
+        let state = frames.state();
+        let mut next = Pfn(state.hand.load(Relaxed));
+        let windows = frames
+            .windows(next)
+            .take(DIRECT_WINDOWS)
+            .inspect(|window| next = window.end);
+        let mut stretch = windows
+            .flat_map(|window| frames.placement.frames_in(window))
+            .take(DIRECT_FRAMES);
+        let harvest = Scan::direct(frames, state.ladder().level, self.request.gfp())
+            .batch(&mut stretch, DIRECT_PAGES);
+        drop(stretch);
+        state.hand.store(harvest.next.unwrap_or(next).0, Relaxed);
+    }
+
+    fn has_lost_patience(&mut self, frames: &FrameSet) -> bool {
+        let (state, now) = (frames.state(), now_ms());
+        let progress = state.progress.load(Relaxed);
+        let since = self
+            .progress
+            .filter(|&(then, _)| then == progress)
+            .map_or(now, |(_, since)| since);
+        self.progress = Some((progress, since));
+        if task_is_exiting() {
+            return now > since + PATIENCE_EXITING_MS;
+        }
+        if self.request.gfp().has(Gfp::FS) {
+            return now > since + PATIENCE_MS;
+        }
+        if now > since + PATIENCE_NOFS_MS {
+            state.stalled.set(SPILL_MS);
+        }
+        state.stalled.is_ahead()
+    }
+
+    fn last_resort(&mut self, frames: &FrameSet, retry: &dyn Fn() -> Option<Pages>) -> Step {
+        let (state, gfp) = (frames.state(), self.request.gfp());
+        if gfp.has(Gfp::MAYFAIL) || gfp.has(Gfp::THISNODE) || task_can_back_out() {
+            return Step::Fail;
+        }
+        if task_is_exiting() || state.take_credit() {
+            return Step::Spill;
+        }
+        let seen = state.news.count();
+        if let Some(lock) = OomLock::try_take() {
+            // The last victim's pages may have arrived only now.
+            frames.drain();
+            if let Some(pages) = retry() {
+                return Step::Found(pages);
+            }
+            let outcome = victim::kill(self.request, &lock, frames);
+            state.thrashing.clear();
+            state.strikes.store(0, Relaxed);
+            if outcome != Kill::Dying {
+                self.group
+                    .count(Counter::OomKill, usize::from(outcome == Kill::Killed));
+                self.group.announce(Counter::Oom, 1);
+            }
+            if outcome == Kill::Nobody {
+                state.grant_credit(usize::MAX, SPILL_MS);
+                return Step::Spill;
+            }
+        }
+        // Another kill needs another verdict.
+        (self.asked, self.progress) = (None, None);
+        state.news.wait(seen, NAP_MS);
+        Step::Again
+    }
+}

@@ -1,0 +1,14 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* Part of mm/page_alloc.c: what it calls before page_alloc_open.h has defined it. */
+#ifdef CONFIG_PAGEWRIGHT
+
+static struct page *rmqueue_open_smallest(struct zone *zone, unsigned int order, int mt);
+static struct page *rmqueue_open_claim(struct zone *zone, int order, int least, int mt,
+				       unsigned int alloc_flags);
+static struct page *rmqueue_open_steal(struct zone *zone, int order, int mt);
+
+#else
+#define rmqueue_open_smallest(zone, order, mt)			NULL
+#define rmqueue_open_claim(zone, order, least, mt, alloc_flags)	NULL
+#define rmqueue_open_steal(zone, order, mt)			NULL
+#endif

@@ -1,0 +1,85 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * Part of mm/page_alloc.c: the three steps of __rmqueue() while frames are withheld. They keep
+ * Linux's order of lists and its rule for claiming a pageblock, but see only the blocks that have an
+ * open part of the wanted order.
+ */
+
+static bool find_open(struct zone *zone, int mt, unsigned int order, unsigned int least,
+		      unsigned int most, struct pagewright_choice *choice)
+{
+	return pagewright_hook_open_block(pagewright_id_of_zone(zone), mt, order, least, most, choice) &&
+	       !WARN_ON_ONCE(!choice_is_valid(zone, order, choice));
+}
+
+static noinline struct page *carve_open(struct zone *zone, unsigned int order, int mt,
+					const struct pagewright_choice *choice)
+{
+	struct pagewright_zone_request request = {
+		.migratetype = mt,
+		.free_cma = is_migrate_cma(mt),
+	};
+
+	return carve(zone, &request, choice, order);
+}
+
+/* A block of exactly @size, of a migratetype that @mt falls back on. Returns that type, or -1. */
+static int find_open_fallback(struct zone *zone, int mt, unsigned int order, unsigned int size,
+			      struct pagewright_choice *choice)
+{
+	for (int i = 0; i < MIGRATE_PCPTYPES - 1; i++)
+		if (!free_area_empty(&zone->free_area[size], fallbacks[mt][i]) &&
+		    find_open(zone, fallbacks[mt][i], order, size, size, choice))
+			return fallbacks[mt][i];
+	return -1;
+}
+
+static noinline struct page *rmqueue_open_smallest(struct zone *zone, unsigned int order, int mt)
+{
+	struct pagewright_choice choice __uninitialized;
+	struct page *page;
+
+	if (!find_open(zone, mt, order, order, MAX_PAGE_ORDER, &choice))
+		return NULL;
+	page = carve_open(zone, order, mt, &choice);
+	if (page)
+		trace_mm_page_alloc_zone_locked(page, order, mt,
+						pcp_allowed_order(order) && mt < MIGRATE_PCPTYPES);
+	return page;
+}
+
+static noinline struct page *rmqueue_open_claim(struct zone *zone, int order, int least, int mt,
+						unsigned int alloc_flags)
+{
+	for (int size = MAX_PAGE_ORDER; size >= least && can_steal_fallback(size, mt); size--) {
+		struct pagewright_choice choice __uninitialized;
+		int from = find_open_fallback(zone, mt, order, size, &choice);
+		struct page *page;
+
+		if (from < 0)
+			continue;
+		choice.claim = size >= pageblock_order;
+		page = choice.claim ? carve_open(zone, order, mt, &choice) :
+			try_to_steal_block(zone, pfn_to_page(choice.block), size, order, mt, alloc_flags);
+		if (page) {
+			trace_mm_page_alloc_extfrag(page, order, size, mt, from);
+			return page;
+		}
+	}
+	return NULL;
+}
+
+static noinline struct page *rmqueue_open_steal(struct zone *zone, int order, int mt)
+{
+	for (int size = order; size <= MAX_PAGE_ORDER; size++) {
+		struct pagewright_choice choice __uninitialized;
+		int from = find_open_fallback(zone, mt, order, size, &choice);
+		struct page *page = from < 0 ? NULL : carve_open(zone, order, mt, &choice);
+
+		if (page) {
+			trace_mm_page_alloc_extfrag(page, order, size, mt, from);
+			return page;
+		}
+	}
+	return NULL;
+}

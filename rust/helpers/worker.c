@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/* The workers that make room in groups' frames, and waiting for them. */
+#include "helpers.h"
+
+#include <linux/psi.h>
+#include <linux/wait.h>
+#include <linux/workqueue.h>
+
+static struct workqueue_struct *queue;
+static DECLARE_WAIT_QUEUE_HEAD(waiters);
+
+static void run_worker(struct work_struct *work)
+{
+	struct pagewright_worker *worker = container_of(work, struct pagewright_worker, work);
+	struct pagewright_css *group = worker->group;
+
+	pagewright_hook_reclaim(group->css.id, worker != group->workers);
+	css_put(&group->css);
+}
+
+void pagewright_init_workers(struct pagewright_css *group)
+{
+	for (int i = 0; i < ARRAY_SIZE(group->workers); i++) {
+		INIT_WORK(&group->workers[i].work, run_worker);
+		group->workers[i].group = group;
+	}
+}
+
+/* Has the worker run once more from now on. False if the group is gone. */
+bool pagewright_wake_worker(unsigned int group, bool restricted)
+{
+	struct cgroup_subsys_state *css;
+
+	guard(rcu)();
+	css = css_from_id(group, &palloc_cgrp_subsys);
+	if (!queue || !css || !css_tryget(css))
+		return false;
+	if (!queue_work(queue, &container_of(css, struct pagewright_css, css)->workers[restricted].work))
+		css_put(css);
+	return true;
+}
+
+/* A task that is exiting may have SIGKILL pending, and has to wait all the same. */
+void pagewright_wait_for_change(const u32 *word, u32 seen, unsigned int ms)
+{
+	unsigned long stall, timeout = msecs_to_jiffies(ms);
+
+	psi_memstall_enter(&stall);
+	if (current->flags & PF_EXITING)
+		wait_event_timeout(waiters, READ_ONCE(*word) != seen, timeout);
+	else
+		wait_event_killable_timeout(waiters, READ_ONCE(*word) != seen, timeout);
+	psi_memstall_leave(&stall);
+}
+
+void pagewright_wake_waiters(void)
+{
+	if (wq_has_sleeper(&waiters))
+		wake_up_all(&waiters);
+}
+
+/* Unbound, so that the work can run beside the task that needs it, and off isolated CPUs. */
+static int __init start_workers(void)
+{
+	queue = alloc_workqueue("palloc_reclaim",
+				WQ_UNBOUND | WQ_HIGHPRI | WQ_MEM_RECLAIM | WQ_FREEZABLE | WQ_SYSFS, 0);
+	return queue ? 0 : -ENOMEM;
+}
+subsys_initcall(start_workers);

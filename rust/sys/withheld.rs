@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! What Linux asks while exclusive groups withhold frames from everyone else. None of it may sleep.
+//! [`export_withheld!`](crate::export_withheld) gives the C symbols to one implementation.
+
+use kernel::ffi::{c_int, c_uint};
+use pagewright_core::{Found, GroupId, MigrateType, Order, Orders, Pfn};
+
+use crate::c;
+use crate::zone::{list_type, ZoneId, ZoneLock};
+
+/// The hooks. A frame is *open* unless it is withheld, and a block is if all its frames are.
+pub trait Withheld {
+    /// Whether the machine has an open block of this order, free or not.
+    fn fits_open(order: Order) -> bool;
+    /// Whether the block at `pfn` has a withheld frame.
+    fn is_withheld(pfn: Pfn, order: Order) -> bool;
+    /// Whether the zone has no open frame.
+    fn is_closed(zone: ZoneId) -> bool;
+    /// Whether an open block of this order is wanted, and none is free in the zone.
+    fn lacks_block(zone: ZoneId, order: Order, cma: Cma) -> bool;
+    /// The zone's free pages that are withheld.
+    fn free(zone: ZoneId, cma: Cma) -> usize;
+    /// About how much of the zone's page cache is in withheld frames.
+    fn cache(zone: ZoneId) -> usize;
+    /// `pages`, scaled down to the open part of the zone.
+    fn open_share(zone: ZoneId, pages: usize) -> usize;
+    /// Whether reclaim for the open frames is to leave the folio at `pfn` alone.
+    fn spares_page(pfn: Pfn) -> bool;
+    /// Whether a kill for the open frames is to leave the group's processes alone.
+    fn spares_group(group: GroupId) -> bool;
+    /// There has been such a kill.
+    fn killed_in_open();
+    /// An open part of order `order`, in the smallest free block in `sizes` that has one.
+    fn open_block(
+        zone: &ZoneLock<'_>,
+        list: MigrateType,
+        order: Order,
+        sizes: Orders,
+    ) -> Option<Found>;
+}
+
+/// Whether a question covers CMA areas.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cma {
+    /// It does not.
+    Excluded,
+    /// It does.
+    Included,
+}
+
+impl From<bool> for Cma {
+    #[inline(always)]
+    fn from(included: bool) -> Cma {
+        if included {
+            Cma::Included
+        } else {
+            Cma::Excluded
+        }
+    }
+}
+
+/// The functions that the macro forwards to: see [`crate::hooks::entry`].
+#[doc(hidden)]
+#[allow(clippy::missing_safety_doc)]
+pub mod entry {
+    use super::*;
+
+    pub unsafe fn fits_open<H: Withheld>(order: c_uint) -> bool {
+        H::fits_open(Order(order))
+    }
+
+    pub unsafe fn is_withheld<H: Withheld>(pfn: usize, order: c_uint) -> bool {
+        H::is_withheld(Pfn(pfn), Order(order))
+    }
+
+    pub unsafe fn is_closed<H: Withheld>(zone: c_uint) -> bool {
+        H::is_closed(ZoneId(zone as usize))
+    }
+
+    pub unsafe fn lacks_block<H: Withheld>(zone: c_uint, order: c_uint, cma: bool) -> bool {
+        H::lacks_block(ZoneId(zone as usize), Order(order), cma.into())
+    }
+
+    pub unsafe fn free<H: Withheld>(zone: c_uint, cma: bool) -> usize {
+        H::free(ZoneId(zone as usize), cma.into())
+    }
+
+    pub unsafe fn cache<H: Withheld>(zone: c_uint) -> usize {
+        H::cache(ZoneId(zone as usize))
+    }
+
+    pub unsafe fn open_share<H: Withheld>(zone: c_uint, pages: usize) -> usize {
+        H::open_share(ZoneId(zone as usize), pages)
+    }
+
+    pub unsafe fn spares_page<H: Withheld>(pfn: usize) -> bool {
+        H::spares_page(Pfn(pfn))
+    }
+
+    pub unsafe fn spares_group<H: Withheld>(group: c_uint) -> bool {
+        H::spares_group(GroupId(group))
+    }
+
+    pub unsafe fn killed_in_open<H: Withheld>() {
+        H::killed_in_open();
+    }
+
+    pub unsafe fn open_block<H: Withheld>(
+        zone: c_uint,
+        mt: c_int,
+        order: c_uint,
+        least: c_uint,
+        most: c_uint,
+        choice: *mut c::pagewright_choice,
+    ) -> bool {
+        // SAFETY: `__rmqueue()` runs under the zone's lock, and never while a proof is in use.
+        let zone = unsafe { ZoneLock::new(zone as usize) };
+        let find =
+            |list| H::open_block(&zone, list, Order(order), Order(least).through(Order(most)));
+        let Some(found) = list_type(mt).usable().and_then(find) else {
+            return false;
+        };
+        let (block, frame, order) = (found.block.0, found.frame.0, found.order.0);
+        // SAFETY: `choice` is the caller's variable.
+        unsafe {
+            choice.write(c::pagewright_choice {
+                block,
+                frame,
+                order,
+                claim: false,
+                run_order: 0,
+                run_steps: 0,
+            })
+        };
+        true
+    }
+}
+
+/// Makes a type's implementation of [`Withheld`] the one that Linux calls.
+#[macro_export]
+macro_rules! export_withheld {
+    ($hooks:ty) => {
+        $crate::export! { entry: $crate::withheld::entry, c: $crate::c, hooks: $hooks;
+            pagewright_hook_fits_open = fits_open(order: u32) -> bool;
+            pagewright_hook_is_withheld = is_withheld(pfn: usize, order: u32) -> bool;
+            pagewright_hook_is_closed = is_closed(zone: u32) -> bool;
+            pagewright_hook_lacks_block = lacks_block(zone: u32, order: u32, cma: bool) -> bool;
+            pagewright_hook_withheld_free = free(zone: u32, cma: bool) -> usize;
+            pagewright_hook_withheld_cache = cache(zone: u32) -> usize;
+            pagewright_hook_open_share = open_share(zone: u32, pages: usize) -> usize;
+            pagewright_hook_spares_page = spares_page(pfn: usize) -> bool;
+            pagewright_hook_spares_group = spares_group(group: u32) -> bool;
+            pagewright_hook_killed_in_open = killed_in_open() -> ();
+            pagewright_hook_open_block = open_block(
+                zone: u32, mt: i32, order: u32, least: u32, most: u32,
+                choice: *mut c::pagewright_choice
+            ) -> bool;
+        }
+    };
+}

@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! What a guest measures with.
+
+use std::process::Command;
+use std::{fs, io};
+
+use anyhow::{ensure, Context, Result};
+
+/// Under `--icount` the clock advances by one for each instruction.
+#[cfg(target_arch = "x86_64")]
+pub fn instructions() -> u64 {
+    // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
+    unsafe { std::arch::x86_64::_rdtsc() }
+}
+
+/// Under `--icount` an instruction takes a nanosecond.
+#[cfg(not(target_arch = "x86_64"))]
+pub fn instructions() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as u64)
+}
+
+/// The instructions that all other processes have run so far, the kernel's threads included.
+pub fn others_instructions() -> Result<u64> {
+    let pids =
+        fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    let cpu_time = |pid: u32| {
+        let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+        // SAFETY: both results outlive the calls.
+        let is_there = unsafe {
+            libc::clock_getcpuclockid(pid as _, &mut clock) == 0
+                && libc::clock_gettime(clock, &mut time) == 0
+        };
+        is_there.then(|| time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+    };
+    Ok(pids.filter(|&pid| pid != std::process::id()).filter_map(cpu_time).sum())
+}
+
+/// Makes the calling thread `SCHED_FIFO`, so that no other task's instructions fall into a sample.
+pub fn become_real_time() -> Result<()> {
+    let priority = libc::sched_param { sched_priority: 1 };
+    // SAFETY: `priority` outlives the call.
+    let result = unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) };
+    ensure!(result == 0, "SCHED_FIFO: {}", io::Error::last_os_error());
+    Ok(())
+}
+
+/// A line of `/proc/meminfo`, named with its colon.
+pub fn meminfo_kib(key: &str) -> Result<usize> {
+    let text = fs::read_to_string("/proc/meminfo")?;
+    let line = text.lines().find_map(|line| line.strip_prefix(key)).context("no such key")?;
+    Ok(line.trim_matches(|c: char| !c.is_ascii_digit()).parse()?)
+}
+
+/// Runs a shell script that must succeed, and returns its output.
+pub fn sh(script: &str) -> Result<String> {
+    let output = Command::new("sh").args(["-ec", script]).output()?;
+    ensure!(output.status.success(), "`{script}`: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+/// Mounts the guest's first disk as an empty ext4, and returns where.
+pub fn mount_disk() -> Result<&'static str> {
+    sh(
+        "mkfs.ext4 -qF -b 4096 -O ^has_journal /dev/vda; mkdir /tmp/disk; mount /dev/vda /tmp/disk",
+    )?;
+    Ok("/tmp/disk")
+}
+
+/// Linux's two LRU designs: a name, and what `/sys/kernel/mm/lru_gen/enabled` takes for it.
+pub const LRUS: [(&str, &str); 2] = [("multi-gen LRU", "y"), ("two lists", "n")];
