@@ -224,6 +224,7 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 #else /* !CONFIG_PAGEWRIGHT */
 
 #define pagewright_active()				false
+#define pagewright_withholds()				false
 #define pagewright_picks(ac)				false
 #define PAGEWRIGHT_SCOPE(kind, fill...)			do { } while (0)
 #define pagewright_block_added(page, order, mt)		do { } while (0)

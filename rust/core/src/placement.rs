@@ -221,21 +221,29 @@ impl Placement {
     pub fn frames_in(&self, frames: PfnRange) -> impl Iterator<Item = Pfn> + '_ {
         let order = self.layout.geometry().max_order;
         let base = self.layout.class_of(frames.start.align_down(order));
-        let touches = move |pfn: Pfn, order: Order| {
-            let class = Class(base.0 ^ self.layout.position(pfn).class);
-            self.holds(Bits(0), self.layout.depth(order), class)
-        };
-        // A narrow placement has nothing in most parts of a window.
-        let part = Order(order.0 / 2);
-        let frames = if touches(frames.start, order) {
-            frames
-        } else {
-            PfnRange::EMPTY
-        };
-        frames
-            .blocks(part)
-            .filter(move |&first| touches(first, part))
-            .flat_map(move |first| first.block(part).intersection(frames).iter())
-            .filter(move |&pfn| touches(pfn, Order::PAGE))
+        let class = move |pfn: Pfn| Class(base.0 ^ self.layout.position(pfn).class);
+        let touches =
+            move |pfn: Pfn, order: Order| self.holds(Bits(0), self.layout.depth(order), class(pfn));
+        // The next frame, and where the allowed block that it is in ends.
+        let (mut next, mut allowed) = (frames.start, frames.start);
+        core::iter::from_fn(move || {
+            while next >= allowed && next < frames.end {
+                // The largest block from here that is all allowed or has nothing that is.
+                let is_allowed = touches(next, Order::PAGE);
+                let is_alike = |&part: &Order| match is_allowed {
+                    _ if next.offset_in(part) != 0 => false,
+                    true => self.allows(class(next), part),
+                    false => !touches(next, part),
+                };
+                let alike = Order(1).through(order).take_while(is_alike).last();
+                allowed = next + alike.unwrap_or(Order::PAGE).pages();
+                if !is_allowed {
+                    next = allowed;
+                }
+            }
+            let pfn = next;
+            next = next + 1;
+            (pfn < frames.end).then_some(pfn)
+        })
     }
 }

@@ -151,6 +151,7 @@ impl FrameSet {
         self.zones.iter().for_each(LockableZone::drain);
     }
 
+    #[inline(never)]
     pub(super) fn kin(&self, owner: Owner) -> Kin {
         let within = |own: &Shared<Placement>| own.frames().within(self.placement.frames());
         match rcu::read(|rcu| owner.placement(rcu).is_some_and(within)) {

@@ -73,6 +73,13 @@ impl<'a> Scan<'a> {
         }
     }
 
+    #[inline(always)]
+    fn concerns(&mut self, pfn: Pfn) -> bool {
+        let kin = self.kin(pfn);
+        self.rules.concerns(kin)
+    }
+
+    #[inline(always)]
     fn kin(&mut self, pfn: Pfn) -> Kin {
         match (self.last_kin, owner::of(pfn)) {
             (Some((last, kin)), owner) if last == owner => kin,
@@ -82,7 +89,7 @@ impl<'a> Scan<'a> {
 
     /// The folio in a frame, and what is to become of it.
     pub(super) fn judge(&mut self, pfn: Pfn) -> Option<(Folio, Action)> {
-        let kin = Some(self.kin(pfn)).filter(|&kin| self.rules.concerns(kin))?;
+        let kin = self.kin(pfn);
         let folio = if kin == Kin::Mobile {
             Folio::movable_at(pfn)
         } else {
@@ -138,10 +145,10 @@ impl<'a> Scan<'a> {
                 let (mut held, mut seen, mut places) = (0, PfnRange::EMPTY, sources.iter_mut());
                 for pfn in frames.take(STRETCH) {
                     harvest.next = Some(pfn + 1);
-                    let Some((folio, action)) = (!seen.contains(pfn))
-                        .then(|| self.judge_piece(pfn))
-                        .flatten()
-                    else {
+                    if seen.contains(pfn) || !self.concerns(pfn) {
+                        continue;
+                    }
+                    let Some((folio, action)) = self.judge_piece(pfn) else {
                         continue;
                     };
                     seen = folio.frames();

@@ -157,7 +157,10 @@ impl<'a> Refill<'a> {
             loop {
                 let harvest = scan.batch(&mut rest, frames.marks.batch);
                 let Some(next) = harvest.next else { break };
-                hand.store(next.0, Relaxed);
+                let from = Pfn(hand.swap(next.0, Relaxed));
+                if level == Level::OthersCache && harvest.freed < frames.marks.batch / 2 {
+                    self.bridge(from);
+                }
                 lap = Lap {
                     freed: lap.freed + harvest.freed,
                     unwritten: lap.unwritten + harvest.unwritten,
@@ -172,6 +175,18 @@ impl<'a> Refill<'a> {
             return (!self.is_done()).then_some(lap);
         }
         None
+    }
+
+    /// A lap in search of others' cache takes as long as the frames are many. Where it finds little
+    /// and they are about to run out, the group's own idle cache tides it over.
+    fn bridge(&self, from: Pfn) {
+        let (frames, urgent) = (self.frames, self.frames.marks.low / 2);
+        if frames.free(urgent) < urgent {
+            let mut scan = Scan::new(frames, Level::OwnCache);
+            if scan.batch(&mut frames.lap(from), frames.marks.batch).freed > 0 {
+                frames.state().news.signal();
+            }
+        }
     }
 
     /// Shrinkers cannot be told of frames, so they run only if slab has a fair part of these.

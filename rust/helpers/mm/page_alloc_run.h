@@ -13,6 +13,8 @@ struct frame_run {
 	/* A step for each page that is left, lowest first: what it XORs into @first. */
 	u64 steps;
 	unsigned long first;
+	/* A higher zone was passed over for this one, and the walk has not arrived here since. */
+	bool awaited;
 };
 
 static DEFINE_PER_CPU(struct frame_run, frame_runs) = {
@@ -63,8 +65,17 @@ static __always_inline struct page *take_from_run(struct zone *zone, int migrate
 	struct frame_run *run = raw_cpu_ptr(&frame_runs);
 
 	guard(spinlock)(&run->lock);
-	if (run->steps && run->key == picker->key && run->zone == zone)
-		return pfn_to_page(next_in_run(run));
+	if (run->steps && run->key == picker->key) {
+		if (run->zone == zone) {
+			run->awaited = false;
+			return pfn_to_page(next_in_run(run));
+		}
+		/* This zone had nothing a moment ago, so the walk goes on to the run's. */
+		if (!run->awaited && run->zone->zone_pgdat == zone->zone_pgdat && run->zone < zone) {
+			run->awaited = true;
+			return NULL;
+		}
+	}
 	return start_run(run, zone, migratetype, alloc_flags, picker);
 }
 
