@@ -18,9 +18,6 @@ const BACKOFF_MS: u64 = 1000;
 pub(super) fn clear(frames: &FrameSet, order: Order) {
     drain_lru_batches(Caller::Allocation);
     frames.drain();
-    if frames.has_free_block(order) {
-        return;
-    }
     let (state, mut scan) = (frames.state(), Scan::new(frames, Level::Move));
     let blocks = frames
         .windows(Pfn(state.block_hand.load(Relaxed)))
@@ -30,7 +27,8 @@ pub(super) fn clear(frames: &FrameSet, order: Order) {
         .filter(|&first| frames.placement.contains(first, order))
         .map(|first| first.block(order))
     {
-        if !can_empty(&mut scan, block) {
+        // A block that is free already was of no use to whoever asked, as in a zone at its watermark.
+        if block.iter().all(frame_is_free) || !can_empty(&mut scan, block) {
             continue;
         }
         let mut rest = block.iter();

@@ -4,9 +4,7 @@
 use core::iter::successors;
 
 use pagewright_core::reclaim::{Kin, Level, Watermarks};
-use pagewright_core::{
-    Filter, GroupId, Index, MigrateType, Order, Orders, Pfn, PfnRange, Placement, Shared,
-};
+use pagewright_core::{GroupId, Index, MigrateType, Order, Pfn, PfnRange, Placement, Shared};
 use pagewright_sys::machine::{cond_resched, GEOMETRY};
 use pagewright_sys::rcu;
 use pagewright_sys::withheld::Cma;
@@ -121,19 +119,6 @@ impl FrameSet {
             free.unwrap_or(0).min(allowed)
         };
         self.zones.iter().map(free_in).sum()
-    }
-
-    pub(super) fn has_free_block(&self, order: Order) -> bool {
-        let filter = Filter::within(&self.placement);
-        let has = |index: &Index| {
-            let sizes = || -> Orders { order.through(WINDOW) };
-            self.migratetypes()
-                .iter()
-                .any(|&list| index.find_any(list, sizes(), order, filter).is_some())
-        };
-        self.zones
-            .iter()
-            .any(|zone| self.in_index(zone, has) == Some(true))
     }
 
     /// Whether so much memory is free elsewhere that moving a page there costs nobody a page.

@@ -53,7 +53,8 @@ fn protected_cache_outlasts_a_neighbours_need() -> Result<()> {
 
 #[test]
 fn room_is_made_for_large_folios() -> Result<()> {
-    let _disk = ext4()?;
+    let _quiet = no_background_compaction()?;
+    let _defrag = Knob::set("/sys/kernel/mm/transparent_hugepage/defrag", "madvise")?;
     let _size = Knob::set("/sys/kernel/mm/transparent_hugepage/hugepages-64kB/enabled", "always")?;
     let made = || {
         Group::existing("/sys/kernel/mm/transparent_hugepage/hugepages-64kB/stats")
@@ -61,25 +62,40 @@ fn room_is_made_for_large_folios() -> Result<()> {
     };
     under_both_lrus(|| {
         let scene = Scene::paper()?;
-        let own = SparseFile::new(DISK, share(5)?)?;
-        touched_in(&scene, || own.read())?;
-        let before: usize = made()?.parse()?;
-        let mut kept = Vec::new();
-        // What was free at the start would give fewer than 32.
-        eventually("the group has 128 large folios", || {
-            ensure!(kept.len() < 320, "the group's frames are taken by small pages");
-            kept.push(touched_in(&scene, || Mapping::filled(16 * PAGE, 1))?);
-            Ok(made()?.parse::<usize>()? >= before + 128)
-        })
+        // A quarter of memory is free, in holes that are too small.
+        let _others = taint::riddled(12 * MIB)?;
+        let (before, mapping): (usize, _) = (made()?.parse()?, Mapping::anonymous(8 * MIB)?);
+        mapping.advise(libc::MADV_HUGEPAGE)?;
+        touched_in(&scene, || {
+            mapping.fill(1);
+            Ok(())
+        })?;
+        let large = made()?.parse::<usize>()? - before;
+        ensure!(
+            large >= 112 && scene.outside(&mapping.frames()?) == 0,
+            "{large} of 128 folios are large"
+        );
+        Ok(())
     })
 }
 
 #[test]
-fn an_xfs_writer_waits_for_room() -> Result<()> {
+fn a_writer_that_may_not_enter_a_file_system_waits_for_room() -> Result<()> {
     let _disk = xfs()?;
+    // Nothing is written back until the frames are full of dirty pages.
+    let ratio = |name: &str| Knob::set(&format!("/proc/sys/vm/{name}_ratio"), "90");
+    let _ratios = (ratio("dirty")?, ratio("dirty_background")?);
     under_both_lrus(|| {
         let scene = Scene::new(Map::PAPER, &[0])?;
+        // Such a task cannot move tmpfs pages itself.
+        let others = Mapping::new(share(8)?, libc::MAP_SHARED, None)?;
+        others.fill(2);
+        let size = share(1)? * 5 / 8 / PAGE * PAGE;
         in_child(&scene, || {
+            const PR_SET_IO_FLUSHER: libc::c_int = 57;
+            // SAFETY: no memory is involved.
+            ensure!(unsafe { libc::prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) } == 0);
+            Mapping::filled(size, 1)?;
             let mut file = File::create(format!("{DISK}/stream"))?;
             Ok((0..share(3)? >> 16).try_for_each(|_| file.write_all(&[1; 1 << 16]))?)
         })?;
