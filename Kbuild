@@ -96,7 +96,8 @@ quiet_cmd_crate_bindings = BINDGEN $@
 # For `make doc`. It writes to doc/.
 quiet_cmd_crate_doc = RUSTDOC $(basename $@)
       cmd_crate_doc = $(crate_env) RUST_MODFILE=$(modfile) $(RUSTDOC) $(rust_flags) -Dwarnings \
-	-Zunstable-options -Zcrate-attr=no_std --extern kernel -L $(objtree)/rust $(crate_externs) \
+	-Zunstable-options -Zcrate-attr=no_std -Zcrate-attr='feature($(rust_allowed_features))' \
+	--extern kernel -L $(objtree)/rust $(crate_externs) \
 	--sysroot=/dev/null --document-private-items -Arustdoc::private_intra_doc_links \
 	--enable-index-page --crate-name $(basename $(notdir $@)) --output $(obj)/doc $<
 always-$(PAGEWRIGHT_DOC) += $(addsuffix .doc,$(crates))

@@ -14,9 +14,8 @@ fn locked_pages_stay_if_the_sysctl_says_so() -> Result<()> {
     pin_to_cpu(0)?;
     let memory = riddled(6 * MIB)?;
     // SAFETY: the range is mapped, and locking changes no content.
-    ensure!(
-        unsafe { libc::mlock2(memory.address() as _, memory.size(), libc::MLOCK_ONFAULT) } == 0
-    );
+    let result = unsafe { libc::mlock2(memory.address() as _, memory.size(), libc::MLOCK_ONFAULT) };
+    ensure!(result == 0, "mlock2: {}", std::io::Error::last_os_error());
     let (before, mut tables) = (memory.present_frames()?, Vec::new());
     for policy in ["apbs", "aaf"] {
         let group = Group::root().child("grower", &[("palloc.fallback", policy)])?;
