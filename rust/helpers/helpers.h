@@ -67,6 +67,7 @@ struct pagewright_zone_pages {
 	unsigned long managed;
 	unsigned long free;
 	unsigned long min;
+	unsigned long low;
 	unsigned long high;
 	unsigned long reserve;		/* what is kept from requests that could use a higher zone */
 };

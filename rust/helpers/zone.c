@@ -97,6 +97,7 @@ struct pagewright_zone_pages pagewright_zone_pages(struct zone *zone, unsigned i
 		.managed = zone_managed_pages(zone),
 		.free = zone_page_state(zone, NR_FREE_PAGES),
 		.min = zone->_watermark[WMARK_MIN],
+		.low = low_wmark_pages(zone),
 		.high = high_wmark_pages(zone),
 		.reserve = highest < MAX_NR_ZONES ? zone->lowmem_reserve[highest] : 0,
 	};

@@ -42,6 +42,8 @@ pub struct ZonePages {
     pub free: usize,
     /// The min watermark.
     pub min: usize,
+    /// The low watermark.
+    pub low: usize,
     /// The high watermark.
     pub high: usize,
     /// Those that are kept from requests which could use a higher zone.
@@ -151,6 +153,7 @@ impl LockableZone {
             managed,
             free,
             min,
+            low,
             high,
             reserve,
         } = unsafe { c::pagewright_zone_pages(self.zone.0.as_ptr(), highest as u32) };
@@ -158,6 +161,7 @@ impl LockableZone {
             managed,
             free,
             min,
+            low,
             high,
             reserve,
         }

@@ -3,7 +3,7 @@
 //! It gives frames of the same classes as the general path, but takes them a run at a time.
 
 use pagewright_core::pick::{Choice, Cma, ZoneRequest};
-use pagewright_core::{Order, Orders, Run};
+use pagewright_core::{Found, Order, Orders, Run};
 use pagewright_sys::request::{AllocRequest, Pages};
 use pagewright_sys::zone::ZoneLock;
 
@@ -27,8 +27,7 @@ pub(crate) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
     let page = if group.standing() != Standing::Rest {
         let turn = request.next_turn();
         let picker = move |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
-            in_turn(group, turn, zone, in_zone)
-                .or_else(|| Some((elsewhere(group, turn, zone, *in_zone)?, Run::default())))
+            in_turn(group, turn, zone, in_zone).or_else(|| elsewhere(group, turn, zone, *in_zone))
         };
         let picked = request.pick_keyed(group.watermark(), group.generation(), picker);
         let Some(page) = picked else {
@@ -76,6 +75,7 @@ fn in_turn(
     ))
 }
 
+/// Any allowed frame. That takes many searches, so it starts a run too if its block can serve one.
 #[cold]
 #[inline(never)]
 fn elsewhere(
@@ -83,6 +83,24 @@ fn elsewhere(
     turn: usize,
     zone: &ZoneLock<'_>,
     in_zone: ZoneRequest,
-) -> Option<Choice> {
-    UserAlloc::plain(group.id())?.choose(zone, &in_zone, turn)
+) -> Option<(Choice, Run)> {
+    let choice = UserAlloc::plain(group.id())?.choose(zone, &in_zone, turn)?;
+    let with_run = || {
+        let placement = group.placement(zone.rcu(), Mode::Open)?;
+        let (run, class) = (placement.run_at(turn), placement.class_at(turn)?);
+        let block = choice
+            .found
+            .frame
+            .align_down(run.order())
+            .block(run.order());
+        let frame = block
+            .iter()
+            .find(|&pfn| placement.layout().class_of(pfn) == class)?;
+        let found = Found {
+            frame,
+            ..choice.found
+        };
+        (run.order() <= found.order).then_some((Choice { found, ..choice }, run))
+    };
+    with_run().or(Some((choice, Run::default())))
 }

@@ -106,14 +106,20 @@ impl FrameSet {
         zone.lock(|lock| indexes::get(lock, self.placement.layout()).map(ask))
     }
 
-    /// How many of the frames a request can have now. The count may stop at `enough`.
-    pub(super) fn free(&self, enough: usize) -> usize {
+    /// How many of the frames are free, to reclaim at `level`. The count may stop at `enough`.
+    ///
+    /// A zone below its low watermark gives pages only by a slow path, and kswapd leaves it there
+    /// while a higher zone has enough. Avoiding that path is worth idle cache, and nothing more.
+    pub(super) fn free(&self, level: Level, enough: usize) -> usize {
         let free_in = |zone: LockableZone| {
             let free = self.in_index(zone, |index| {
                 index.free_in(&self.placement, self.migratetypes(), enough)
             });
             let allowed = match self.is_withheld() {
                 true => usize::MAX,
+                false if level <= Level::OwnCache => {
+                    open_above(&self.zones, zone, zone.pages().low)
+                }
                 false => open_above(&self.zones, zone, zone.pages().min / 2),
             };
             free.unwrap_or(0).min(allowed)

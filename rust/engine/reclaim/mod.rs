@@ -12,7 +12,7 @@ mod victim;
 mod waiter;
 pub(crate) mod worker;
 
-use pagewright_core::reclaim::Watermarks;
+use pagewright_core::reclaim::{Level, Watermarks};
 use pagewright_sys::gfp::Gfp;
 use pagewright_sys::request::AllocRequest;
 
@@ -34,7 +34,10 @@ pub(crate) fn look(request: &AllocRequest<'_>, group: Group, mode: Mode) {
     else {
         return;
     };
-    let free = frames.free(frames.marks.low + Watermarks::LONGEST_WAIT);
+    let free = frames.free(
+        Level::default(),
+        frames.marks.low + Watermarks::LONGEST_WAIT,
+    );
     group.look_again(mode, frames.marks.next_look(free));
     if free < frames.marks.low {
         frames.wake_in_background();

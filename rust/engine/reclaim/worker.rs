@@ -124,7 +124,7 @@ impl<'a> Refill<'a> {
             marks.high
         };
         is_harsh && self.freed >= marks.batch
-            || self.frames.free(enough) >= enough
+            || self.frames.free(self.ladder.level, enough) >= enough
             || !self.frames.is_current()
             || self.freed > 0 && self.frames.state().is_wanted_elsewhere(zones)
     }
@@ -181,7 +181,7 @@ impl<'a> Refill<'a> {
     /// and they are about to run out, the group's own idle cache tides it over.
     fn bridge(&self, from: Pfn) {
         let (frames, urgent) = (self.frames, self.frames.marks.low / 2);
-        if frames.free(urgent) < urgent {
+        if frames.free(Level::OwnCache, urgent) < urgent {
             let mut scan = Scan::new(frames, Level::OwnCache);
             if scan.batch(&mut frames.lap(from), frames.marks.batch).freed > 0 {
                 frames.state().news.signal();

@@ -13,8 +13,8 @@ struct frame_run {
 	/* A step for each page that is left, lowest first: what it XORs into @first. */
 	u64 steps;
 	unsigned long first;
-	/* A higher zone was passed over for this one, and the walk has not arrived here since. */
-	bool awaited;
+	/* How often a higher zone was passed over for this one since a walk last arrived here. */
+	u8 skips;
 };
 
 static DEFINE_PER_CPU(struct frame_run, frame_runs) = {
@@ -67,12 +67,13 @@ static __always_inline struct page *take_from_run(struct zone *zone, int migrate
 	guard(spinlock)(&run->lock);
 	if (run->steps && run->key == picker->key) {
 		if (run->zone == zone) {
-			run->awaited = false;
+			run->skips = 0;
 			return pfn_to_page(next_in_run(run));
 		}
 		/* This zone had nothing a moment ago, so the walk goes on to the run's. */
-		if (!run->awaited && run->zone->zone_pgdat == zone->zone_pgdat && run->zone < zone) {
-			run->awaited = true;
+		if (run->zone->zone_pgdat == zone->zone_pgdat && run->zone < zone &&
+		    run->skips < MAX_NR_ZONES) {
+			run->skips++;
 			return NULL;
 		}
 	}
