@@ -184,6 +184,7 @@ fn persist(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Result<Pages, Short
             if alloc.accepts(ticket.pfn(), request.order()) {
                 return Ok(ticket);
             }
+            waiter.spare_reserve();
             Watermark::Reserve
         };
         let retry = || alloc.pick(request, watermark);

@@ -116,6 +116,19 @@ impl<'a> Waiter<'a> {
         self.for_page(&frames, retry)
     }
 
+    /// Frees a few frames before the request turns to a zone's reserve. That path is so slow that a
+    /// real-time task which stayed on it would leave the worker no time.
+    pub(crate) fn spare_reserve(&self) {
+        let request = self.request;
+        let may_wait = request.gfp().has(Gfp::BLOCK) && !request.in_reclaim();
+        if may_wait && self.limit() == Level::Slab && request.order() == Order::PAGE {
+            let frames = FrameSet::of(self.group, self.mode, request.zones());
+            frames
+                .iter()
+                .for_each(|frames| self.reclaim_directly(frames));
+        }
+    }
+
     /// Neither a hint, nor a move, nor readahead is worth anyone's active pages.
     fn limit(&self) -> Level {
         let is_needed = self.mode == Mode::Open
