@@ -7,7 +7,7 @@ use std::fs;
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
-use witness::taint::{blocks_with_page_tables, is_hole, page_tables};
+use witness::taint::{blocks_with_page_tables, is_hole, kernel_blocks, page_tables};
 use witness::*;
 
 const BLOCK: u64 = 512;
@@ -53,9 +53,11 @@ fn a_policy_is_inherited_from_the_boot_line_down_and_bad_words_change_nothing() 
 /// The pageblocks that the page tables newly taint, when a group with this policy makes them.
 fn taint_under(policy: &str) -> Result<usize> {
     let group = Group::root().child("grower", &[("palloc.fallback", policy)])?;
-    let (memory, before) = (riddled()?, blocks_with_page_tables()?);
+    // A block that has slab in it is tainted already, and its free pages are rightly used first.
+    let (memory, before) = (riddled()?, kernel_blocks()?);
     let _tables = touched_in(&group, || Ok(page_tables(TABLES)))??;
     let tainted = blocks_with_page_tables()?.difference(&before).count();
+
     let intact = |page: usize| is_hole(page) || memory.read(page) == 1 << 32 | page as u64;
     ensure!((0..memory.pages()).all(intact), "a page lost its content");
     let (claims, moved) = (stat(&group, "claims")?, stat(&group, "evacuated")?);
