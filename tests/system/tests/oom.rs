@@ -5,7 +5,7 @@ use system_tests::qemu_run;
 
 #[test]
 fn only_the_compulsory_setting_panics() {
-    let script = "pagectl map set '12;13;19;20' >/dev/null
+    let script = "pagectl map set xeon-w3530 >/dev/null
         for setting in 1 2; do
             echo $setting >/proc/sys/vm/panic_on_oom
             pagectl run --bins 0 -- dd if=/dev/zero of=/dev/null bs=32M count=1 || echo survived $setting
