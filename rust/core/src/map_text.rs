@@ -35,6 +35,10 @@ pub enum Fault {
     MaskNotAlone,
     /// A `^` has no bit on one side.
     LooseXor,
+    /// Some bits of a function are joined by `^` and others are not.
+    MixedXor,
+    /// It starts a part of a map that has other functions for each range of addresses.
+    Piecewise,
     /// An offset is malformed, or is the second.
     BadOffset,
     /// An offset is not a multiple of this many bytes.
@@ -63,6 +67,12 @@ impl fmt::Display for MapError<'_> {
             Fault::EmptyMask => "has no bit set",
             Fault::MaskNotAlone => "needs a line of its own, as a hex mask is a whole function",
             Fault::LooseXor => "has a ^ without a bit on each side",
+            Fault::MixedXor => {
+                "joins some bits with ^ and others without; a ; or a newline ends a function"
+            }
+            Fault::Piecewise => {
+                "belongs to a piecewise map; only one set of functions for all memory is supported"
+            }
             Fault::BadOffset => "should be the only offset, and read: offset N [above N]",
             Fault::Unaligned(unit) => return write!(f, "is not a multiple of {unit:#x}"),
             Fault::Utf16 => "marks UTF-16 text; save the map as UTF-8",
@@ -145,9 +155,24 @@ fn statement(piece: &[u8], geometry: Geometry) -> Parsed<'_, Statement> {
     {
         return offset(piece, geometry).map(Statement::Offset);
     }
-    let mut operands = piece.split(|&byte| byte == b'^');
-    if piece.contains(&b'^') && operands.any(|operand| words(operand).next().is_none()) {
-        return Err((Fault::LooseXor, piece));
+    let starts_with = |word: &[u8], start: &[u8]| {
+        word.get(..start.len())
+            .is_some_and(|word| word.eq_ignore_ascii_case(start))
+    };
+    if let Some(word) = words(piece)
+        .next()
+        .filter(|word| starts_with(word, b"region") || starts_with(word, b"selector"))
+    {
+        return Err((Fault::Piecewise, word));
+    }
+    if piece.contains(&b'^') {
+        for operand in piece.split(|&byte| byte == b'^') {
+            match words(operand).count() {
+                0 => return Err((Fault::LooseXor, piece)),
+                1 => {}
+                _ => return Err((Fault::MixedXor, piece)),
+            }
+        }
     }
     let mut function: u64 = 0;
     for word in words(piece) {

@@ -96,6 +96,8 @@ fn bad_text_is_refused_with_its_line_and_changes_nothing() -> Result<()> {
     machine().set("bank_map", "14;15")?;
     for (text, error, cause) in [
         ("13\n1\x1b4\n".into(), libc::EINVAL, "bank_map: line 2: \"1\\x1b4\" is not"),
+        ("13^17, 14^18".into(), libc::EINVAL, "joins some bits with ^ and others without"),
+        ("region\nselector 0 6\n14 19".into(), libc::EINVAL, "a piecewise map"),
         ("13\n\n64".into(), libc::ERANGE, "line 3: \"64\" is past"),
         ((12..23).map(|bit| format!("{bit};")).collect(), libc::E2BIG, "11 functions"),
         (format!("13{}", " ".repeat(4095)), libc::E2BIG, "4096 bytes"),
