@@ -15,6 +15,14 @@ export PATH=/bin
 nine_p() { mount -t 9p -o "trans=virtio,version=9p2000.L,msize=262144$3" "$1" "$2"; }
 
 mount -t devtmpfs dev /dev
+# The kernel asks for the file systems' modules by itself.
+if [ -d /lib/modules ]; then
+	mkdir /sbin
+	ln -s /bin/modprobe /sbin
+	depmod
+	modprobe -a virtio_blk 9pnet_virtio zram
+	modprobe brd rd_nr=2 rd_size=262144
+fi
 mkdir /host /layer /control /guest
 nine_p host /host ,ro,cache=loose
 nine_p control /control

@@ -2,6 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # usage: install-tools.sh PREFIX
 # Builds pagectl and the libraries, and puts them under PREFIX with their headers, units and manual.
+# If they will be moved from there, as into a package, RUNTIME_PREFIX says where to.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 . "$(dirname "$0")/lib/common.sh"
@@ -23,6 +24,12 @@ put 755 bin "$built/pagectl"
 put 644 lib "$built"/{libcmt,libnightwatch}.so
 put 644 lib/pkgconfig tools/libcmt/cmt.pc
 put 644 lib/systemd/system tools/pagectl/systemd/*.service
+mkdir -p "$prefix/lib/systemd/system-generators"
+ln -sfn ../../../bin/pagectl "$prefix/lib/systemd/system-generators/pagectl-generator"
+# A hook needs pagectl's full path, as it is on the machine that runs it.
+hook=$(<tools/pagectl/oci/pagewright.json) bin=${RUNTIME_PREFIX:-$prefix}/bin/
+bin=${bin//\\/\\\\}
+install -D -m 644 /dev/stdin "$prefix/share/containers/oci/hooks.d/pagewright.json" <<<"${hook/\/usr\/bin\//"${bin//\"/\\\"}"}"
 put 644 include tools/libcmt/include/cmt.h
 put 644 include/linux include/uapi/linux/*.h
 put 644 share/doc/pagewright README.md LICENSE

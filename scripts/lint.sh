@@ -9,7 +9,7 @@ cd "$ROOT"
 
 scripts/setup.sh --tests
 find . -path ./target -prune -o -name '*.rs' -print0 | xargs -0 rustfmt --check
-shellcheck -x scripts/*.sh scripts/lib/*.sh packaging/{postinst,prerm,postrm} tests/long/machine/*.sh .ci/run
+shellcheck -x scripts/*.sh scripts/lib/*.sh packaging/{postinst,prerm,postrm} tests/long/{.,machine}/*.sh .ci/run
 cargo clippy --quiet --release --locked --target-dir target --workspace --all-targets -- -D warnings
 scripts/build-kernel.sh debug --clippy
 scripts/doc.sh >/dev/null

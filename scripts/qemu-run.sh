@@ -16,7 +16,7 @@ usage: qemu-run.sh [options] [-- COMMAND...]
 Runs COMMAND as root in a guest, or a shell without one. Standard output and the exit status are
 the command's; the status is 255 if the guest dies, times out or logs a kernel report.
 
-  --kernel NAME                  release (default), debug, stock, rt or kasan
+  --kernel NAME                  release (default), debug, stock, rt, kasan or distro
   --arch x86_64|arm64|arm64-16k  default x86_64; the last has 16 KiB pages
   --memory SIZE                  default 1G
   --cpus N                       default 2
@@ -74,7 +74,7 @@ mebibytes() {
 	esac
 }
 
-[[ $kernel =~ ^(release|debug|stock|rt|kasan)$ ]] || die "--kernel $kernel: expected release, debug, stock, rt or kasan"
+[[ $kernel =~ ^(release|debug|stock|rt|kasan|distro)$ ]] || die "--kernel $kernel: expected release, debug, stock, rt, kasan or distro"
 [[ $arch =~ ^(x86_64|arm64|arm64-16k)$ ]] || die "--arch $arch: expected x86_64, arm64 or arm64-16k"
 [ -z "$rig" ] || [ "$arch" = x86_64 ] || die "--rig needs --arch x86_64"
 [[ $cpus =~ ^([1-9]|1[0-6])$ ]] || die "--cpus $cpus: expected a number from 1 to 16"
@@ -161,6 +161,7 @@ qemu+=(-machine "$machine" -virtfs "$(virtfs host /),readonly=on" -virtfs "$(vir
 
 settings=(checkout "$ROOT" workdir "$PWD" root "$guest_root" tools "$tools" has_share "${share:+1}" has_rig "${rig:+1}")
 write_initrd "$run" "$busybox" "$(sh_assign "${settings[@]}")" "$@"
+[ ! -f "$image.modules" ] || cat "$image.modules" >>"$run/initrd"
 status=0
 if [ $# -eq 0 ] && [ -t 0 ]; then
 	touch "$run/control/terminal"

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: GPL-2.0-only
-# Installs what is missing on Debian 12. Elsewhere it only names what is missing.
-# Each of --tests, --arm64, --deb and --long adds that part of scripts/packages.txt.
+# Installs what is missing on Debian 12 and 13. Elsewhere it only names what is missing.
+# Each of --tests, --arm64, --deb, --distro and --long adds that part of scripts/packages.txt.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 . "$(dirname "$0")/lib/common.sh"
@@ -21,7 +21,7 @@ install_packages() {
 }
 
 missing=()
-if is_debian_12; then
+if is_debian; then
 	installed=" $(dpkg-query -W -f '${db:Status-Status} ${Package}\n' | awk '$1 == "installed" { printf "%s ", $2 }')"
 	while read -r package _; do
 		[[ $package == linux-source-* && -n ${PAGEWRIGHT_LINUX:-} ]] && continue
@@ -38,10 +38,10 @@ else
 		missing+=("the Rust library's source (rustup component add rust-src)")
 	fi
 	[ ${#missing[@]} -eq 0 ] ||
-		die "this is not Debian 12, so nothing was installed. Missing (docs/building.md):$(printf '\n  %s' "${missing[@]}")"
+		die "this is neither Debian 12 nor 13, so nothing was installed. Missing (docs/building.md):$(printf '\n  %s' "${missing[@]}")"
 fi
 
-if [ ! -x "$BINDGEN_ROOT/bin/bindgen" ] && { is_debian_12 || ! command -v bindgen >/dev/null; }; then
+if [ ! -x "$BINDGEN_ROOT/bin/bindgen" ] && { is_debian || ! command -v bindgen >/dev/null; }; then
 	lock_cache bindgen
 	phase "Installing bindgen $BINDGEN_VERSION into $BINDGEN_ROOT" \
 		cargo install --quiet --locked --root "$BINDGEN_ROOT" --version "$BINDGEN_VERSION" bindgen-cli

@@ -41,7 +41,19 @@ test_arm64() { on_arm64 arm64 debug 512M "$@"; }
 # With four times the memory, it has as many pages.
 test_rt() { on_arm64 arm64-16k rt 2G "$@"; }
 
-test_long() { scripts/setup.sh --deb --long && cargo_test --package long-tests "$@" -- --nocapture; }
+test_pi5() {
+	prepare_arm64
+	GUEST_BOOT='--arch arm64-16k --kernel rt --memory 4G --cpus 4 --append cma_global=2x32M' \
+		test_guest --target "$ARM64_TRIPLE" --test pi5 "$@"
+}
+
+# Debian's configuration has no aids to testing, and no CMA_DEBUGFS, which one test works through.
+test_distro() {
+	SUITE_WITHOUT_AIDS=1 GUEST_BOOT='--kernel distro' test_guest "$@" -- \
+		--skip cma_lends_pages_and_takes_them_back
+}
+
+test_long() { scripts/setup.sh --deb --distro --long && cargo_test --package long-tests "$@" -- --nocapture; }
 
 # soak_on KERNEL CPUS SECONDS
 soak_on() {
@@ -55,7 +67,7 @@ test_smp() { soak_on debug 8 "${SOAK_SECONDS:-600}" "$@"; }
 
 test_kasan() { soak_on kasan 2 "${SOAK_SECONDS:-600}" "$@"; }
 
-usual=(host kunit guest system) slow=(arm64 rt long) soaks=(soak smp kasan)
+usual=(host kunit guest system) slow=(arm64 rt pi5 distro long) soaks=(soak smp kasan)
 case ${1:-} in
 '') kinds=("${usual[@]}") ;;
 all) kinds=("${usual[@]}" "${slow[@]}") ;;

@@ -6,27 +6,23 @@
 # Debian 12 has it only in its backports. Those packages are unpacked into the cache and never
 # installed, and the libraries that they need come with Debian 12's own QEMU.
 
+# shellcheck source=scripts/lib/apt.sh
+. "$ROOT/scripts/lib/apt.sh"
+
 QEMU_PACKAGES=(qemu-system-x86 qemu-system-arm qemu-system-common qemu-system-data seabios)
 QEMU_ROOT=$CACHE/qemu-backports
 
 is_qemu_10() { [[ $("$1" --version 2>/dev/null) =~ version\ ([0-9]+) ]] && ((BASH_REMATCH[1] >= 10)); }
 
-unpack_qemu() {
-	local stage=$QEMU_ROOT.partial state=$QEMU_ROOT.apt package
-	local options=(-qq -o APT::Sandbox::User="$(id -un)" -o Dir::State="$state" -o Dir::Cache="$state"
-		-o Dir::Etc::sourcelist="$state/sources.list" -o Dir::Etc::sourceparts=-)
-	rm -rf "$stage" "$state"
-	mkdir -p "$state"/{lists,archives}/partial "$stage"
+fetch_qemu() {
+	local options=(-o Dir::Etc::sourcelist="$APT_STATE/sources.list" -o Dir::Etc::sourceparts=-)
 	# The backports are on whichever mirror the machine uses.
 	# shellcheck disable=SC2016
 	apt-get indextargets --no-release-info --format '$(REPO_URI)' 'Release: bookworm' 'Component: main' | sort -u |
-		sed 's|.*|deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] & bookworm-backports main|' >"$state/sources.list"
-	apt-get "${options[@]}" update || say "some package lists could not be fetched"
-	(cd "$state/archives" && apt-get "${options[@]}" download "${QEMU_PACKAGES[@]/%//bookworm-backports}") ||
+		sed 's|.*|deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] & bookworm-backports main|' >"$APT_STATE/sources.list"
+	private_update "${options[@]}"
+	private_apt "${options[@]}" download "${QEMU_PACKAGES[@]/%//bookworm-backports}" ||
 		die "QEMU 10 could not be fetched from bookworm-backports; put one on PATH instead"
-	for package in "$state"/archives/*.deb; do dpkg-deb -x "$package" "$stage"; done
-	rm -rf "$state"
-	mv "$stage" "$QEMU_ROOT"
 }
 
 # find_qemu COMMAND: sets the array `emulator` to the words that run it.
@@ -34,10 +30,7 @@ unpack_qemu() {
 find_qemu() {
 	emulator=("$1")
 	! is_qemu_10 "$1" || return 0
-	is_debian_12 || die "$1 must be QEMU 10 or later"
-	[ -d "$QEMU_ROOT" ] || (
-		lock_cache qemu
-		[ -d "$QEMU_ROOT" ] || phase "Unpacking QEMU 10" unpack_qemu
-	)
+	[ "$DEBIAN" = bookworm ] || die "$1 must be QEMU 10 or later"
+	unpack_once "$QEMU_ROOT" "Unpacking QEMU 10" fetch_qemu
 	emulator=("$QEMU_ROOT/usr/bin/$1" -L "$QEMU_ROOT/usr/share/qemu" -L "$QEMU_ROOT/usr/share/seabios" -L /usr/share/qemu)
 }

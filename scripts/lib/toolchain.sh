@@ -5,12 +5,12 @@
 BINDGEN_VERSION=0.72.1
 BINDGEN_ROOT=$CACHE/bindgen-$BINDGEN_VERSION
 
-is_debian_12() {
-	grep -qsx 'ID=debian' /etc/os-release && grep -qsx 'VERSION_ID="12"' /etc/os-release
-}
+# The name of this machine's Debian release, if it is one whose packages the scripts know.
+DEBIAN=$(grep -qsx ID=debian /etc/os-release && sed -n 's/^VERSION_CODENAME=\(bookworm\|trixie\)$/\1/p' /etc/os-release) || true
+is_debian() { [ -n "$DEBIAN" ]; }
 
 # A rustup toolchain without rust-src may come first on PATH, so Debian's is named outright.
-if [ -z "${PAGEWRIGHT_RUST_BIN:-}" ] && is_debian_12; then
+if [ -z "${PAGEWRIGHT_RUST_BIN:-}" ] && is_debian; then
 	PAGEWRIGHT_RUST_BIN=/usr/bin
 fi
 if [ -n "${PAGEWRIGHT_RUST_BIN:-}" ]; then
@@ -19,7 +19,7 @@ fi
 PATH=$BINDGEN_ROOT/bin:$PATH:/usr/sbin:/sbin
 
 if [ -z "${LLVM:-}" ]; then
-	if is_debian_12 || command -v clang-19 >/dev/null; then LLVM=-19; else LLVM=1; fi
+	if is_debian || command -v clang-19 >/dev/null; then LLVM=-19; else LLVM=1; fi
 fi
 
 # llvm_tool NAME: the command that Kbuild derives from $LLVM.
@@ -30,6 +30,12 @@ llvm_tool() {
 	*) echo "$1" ;;
 	esac
 }
+
+# c_compiler gcc|llvm
+c_compiler() { if [ "$1" = gcc ]; then echo "${CROSS_COMPILE:-}gcc"; else llvm_tool clang; fi; }
+
+# llvm_for gcc|llvm: Kbuild's LLVM, which is empty for GCC.
+llvm_for() { [ "$1" = gcc ] || echo "$LLVM"; }
 
 # For the C that crates compile. jemalloc takes minutes, so checkouts share the result.
 if [ -z "${CC:-}${HOST_CC:-}" ] && [ -x /usr/lib/ccache/cc ]; then

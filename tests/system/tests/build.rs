@@ -99,6 +99,32 @@ fn a_dropped_option_a_failed_patch_and_a_wrong_linux_are_named() {
 }
 
 #[test]
+fn a_configuration_that_cannot_be_used_is_refused_before_anything_changes() {
+    let machine = Machine::new();
+    let (root, linux) = (machine.checkout("a", ""), machine.0.path().join("linux"));
+    put(root.join("notes"), "not a configuration\n");
+    put(root.join("arm"), "\u{feff}# Linux/arm 6.12.1 Kernel Configuration\r\nCONFIG_SMP=y\r\n");
+    put(root.join("good"), "CONFIG_X86_64=y\n");
+    for (config, compiler, cause) in [
+        ("absent", "", "cannot read the kernel configuration"),
+        ("notes", "", "is not a kernel configuration"),
+        ("arm", "", "is for arm; Pagewright runs on x86_64 and arm64"),
+        ("good", "icc", "expected gcc or llvm"),
+    ] {
+        let mut install = Command::new(root.join("scripts/install-tree.sh"));
+        let output = install
+            .arg(&linux)
+            .env("CONFIG", root.join(config))
+            .env("COMPILER", compiler)
+            .output()
+            .unwrap();
+        let log = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && log.contains(cause), "{log}");
+        assert!(!linux.join("pagewright").exists());
+    }
+}
+
+#[test]
 fn the_demonstration_runs() {
     let text =
         guest_shell(&["--memory", "384M", "--append", "cma_global=4x32M"], "pagewright-demo");
