@@ -5,44 +5,43 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
+use pagewright_core::{AddressMap, Dimension, Geometry};
 use serde::Deserialize;
+use toml_parser::lexer::TokenKind;
 
 use crate::maps;
+use crate::settings::{Key, Settings};
 
-/// A group's settings, in the order of [`Group::values`].
-pub const GROUP_FILES: [&str; 7] = [
-    "palloc.bins",
-    "palloc.colors",
-    "palloc.colors.restricted",
-    "palloc.fallback",
-    "palloc.wear",
-    "palloc.cma.max",
-    "palloc.exclusive",
-];
+pub const DEFAULT_FILE: &str = "/etc/pagewright.toml";
+/// How deep brackets can nest, and how many parts a key can have. The parser recurses for both.
+const MOST_LEVELS: usize = 8;
 
 #[derive(Deserialize)]
 struct Header {
     version: u64,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
     #[serde(rename = "version")]
     _version: u64,
     /// A preset's name, or map text.
-    pub bank_map: Option<String>,
-    pub cache_map: Option<String>,
+    bank_map: Option<String>,
+    cache_map: Option<String>,
     pub enabled: Option<bool>,
     /// By cgroup path, or by the name of a systemd unit.
     #[serde(default)]
-    pub groups: BTreeMap<String, Group>,
+    pub groups: BTreeMap<String, Entry>,
+    /// What containers can ask for.
+    #[serde(default)]
+    pub classes: BTreeMap<String, Entry>,
 }
 
 /// A list or a size, which people also write as a bare number or an array.
 #[derive(Deserialize)]
-#[serde(untagged, expecting = "a string such as \"0-3\", a number or an array of numbers")]
+#[serde(untagged, expecting = "expected a string such as \"0-3\", a number or an array of numbers")]
 enum Value {
     Text(String),
     Number(u64),
@@ -51,7 +50,7 @@ enum Value {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Group {
+pub struct Entry {
     bins: Option<Value>,
     colors: Option<Value>,
     restricted: Option<Value>,
@@ -63,9 +62,9 @@ pub struct Group {
     pub migrate: bool,
 }
 
-impl Group {
-    /// For each of [`GROUP_FILES`], what the file says, and the default.
-    pub fn values(&self) -> [(Option<String>, &'static str); 7] {
+impl Entry {
+    /// What it says, unchecked.
+    pub fn given(&self) -> Settings {
         let text = |value: &Option<Value>| {
             value.as_ref().map(|value| match value {
                 Value::Text(text) => text.clone(),
@@ -73,23 +72,74 @@ impl Group {
                 Value::Numbers(all) => all.iter().map(u64::to_string).collect::<Vec<_>>().join(","),
             })
         };
-        [
-            (text(&self.bins), ""),
-            (text(&self.colors), ""),
-            (text(&self.restricted), ""),
-            (self.fallback.as_ref().map(|word| word.trim().into()), "inherit"),
-            (self.wear.map(|on| if on { "on" } else { "off" }.into()), "inherit"),
-            (text(&self.cma_max), "max"),
-            (self.exclusive.map(|on| u8::from(on).to_string()), "0"),
-        ]
+        let values = [
+            (Key::Bins, text(&self.bins)),
+            (Key::Colors, text(&self.colors)),
+            (Key::Restricted, text(&self.restricted)),
+            (Key::Fallback, self.fallback.clone()),
+            (Key::Wear, self.wear.map(|on| if on { "on" } else { "off" }.into())),
+            (Key::CmaMax, text(&self.cma_max)),
+            (Key::Exclusive, self.exclusive.map(|on| u8::from(on).to_string())),
+        ];
+        Settings(values.into_iter().filter_map(|(key, value)| Some((key, value?))).collect())
     }
 }
 
+fn check_depth(text: &str) -> Result<()> {
+    let (mut brackets, mut parts) = (0usize, 1);
+    for token in toml_parser::Source::new(text).lex() {
+        match token.kind() {
+            TokenKind::LeftSquareBracket | TokenKind::LeftCurlyBracket => brackets += 1,
+            TokenKind::RightSquareBracket | TokenKind::RightCurlyBracket => {
+                brackets = brackets.saturating_sub(1);
+            }
+            TokenKind::Dot => parts += 1,
+            TokenKind::Equals | TokenKind::Comma | TokenKind::Newline => parts = 1,
+            _ => {}
+        }
+        ensure!(
+            brackets.max(parts) <= MOST_LEVELS,
+            "line {}: the limit is {MOST_LEVELS} levels of brackets, and {MOST_LEVELS} parts to a key",
+            text[..token.span().start()].matches('\n').count() + 1
+        );
+    }
+    Ok(())
+}
+
+/// Reads TOML, within the limits.
+pub fn parse<T: for<'a> Deserialize<'a>>(text: &str) -> Result<T> {
+    check_depth(text)?;
+    toml::from_str(text).map_err(|error: toml::de::Error| {
+        let is_suffix = |word| error.message().starts_with(&format!("unknown field `{word}`"));
+        let hint = match ["service", "slice", "scope"].into_iter().any(is_suffix) {
+            true => "\nA unit's name needs quotes, as in [groups.\"camera.service\"].",
+            false => "",
+        };
+        anyhow!("{}{hint}", error.to_string().trim_end())
+    })
+}
+
 impl Config {
+    pub fn parse(text: &str) -> Result<Config> {
+        let Header { version } = parse(text)?;
+        ensure!(version == 1, "it has version {version}, and this pagectl reads version 1");
+        parse(text)
+    }
+
     pub fn read(path: &Path) -> Result<Config> {
-        let text = maps::read_text(path)?;
-        let Header { version } = toml::from_str(&text).with_context(|| format!("{path:?}"))?;
-        ensure!(version == 1, "{path:?} has version {version}, and this pagectl reads version 1");
-        toml::from_str(&text).with_context(|| format!("{path:?}"))
+        Config::parse(&maps::read_text(path)?).with_context(|| format!("{path:?}"))
+    }
+
+    /// The text of one of its maps.
+    pub fn map_text(&self, dimension: Dimension) -> Option<&str> {
+        match dimension {
+            Dimension::Bin => self.bank_map.as_deref(),
+            Dimension::Color => self.cache_map.as_deref(),
+        }
+    }
+
+    pub fn map(&self, dimension: Dimension, geometry: Geometry) -> Result<Option<AddressMap>> {
+        let parse = |text| maps::parse_or_preset(text, geometry).context(maps::file(dimension));
+        self.map_text(dimension).map(parse).transpose()
     }
 }

@@ -1,23 +1,43 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Sets up and checks Pagewright's page placement.
 
+mod audit;
+mod cgroups;
+mod change;
 mod commands;
 mod config;
+mod copies;
 mod cpu_lists;
 mod detect;
 mod frames;
 mod kernel;
 mod maps;
+mod memory;
+mod model;
+mod names;
 mod output;
+mod presets;
+mod process;
+mod salvage;
+mod settings;
+mod signals;
+mod temporary;
+mod units;
 mod wear_file;
 
-use std::io;
+use std::env;
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use commands::{apply, cma, frag, map, metrics, plan, run, status, verify, wear};
+use commands::{
+    apply, check, cma, doctor, frag, generator, man, map, metrics, oci_hook, plan, run, status,
+    verify, wear,
+};
 use output::Output;
 
 /// Set up and check Pagewright's page placement.
@@ -37,19 +57,31 @@ struct Cli {
 enum Command {
     /// Show the maps, each group's settings, and used and free memory per bin
     Status,
-    /// Print the same for Prometheus's textfile collector
+    /// Print that, wear, the contiguous heap and fragmentation for Prometheus's textfile collector
     Metrics,
     /// Run a command in a group of its own, which is removed afterwards
     Run(run::Args),
-    /// Check with pagemap that a process's or a cgroup's pages are in place
+    /// Check with pagemap that a process's or a cgroup's pages are in place, and nobody else's are in its exclusive frames
     Verify(verify::Args),
+    /// Name what undermines the isolation on this machine, and the remedies
+    Doctor(doctor::Args),
     /// List, show, check, set or detect address maps
     #[command(subcommand)]
     Map(map::Args),
     /// Split the banks among groups
     Plan(plan::Args),
+    /// Validate a configuration file, without root and on any kernel
+    Check(check::Args),
     /// Put a configuration file into force, whole or not at all
     Apply(apply::Args),
+    /// Give a new container the class that its annotation pagewright/class names
+    OciHook(oci_hook::Args),
+    /// Write the drop-ins that systemd asks a generator for
+    #[command(hide = true)]
+    Generator(generator::Args),
+    /// Remove the group of a run that has been killed
+    #[command(hide = true)]
+    Janitor { group: PathBuf },
     /// Draw the contiguous heap's areas, with its free space and failures
     Cma,
     /// Show how far unmovable pages are spread over pageblocks, on any kernel
@@ -59,13 +91,21 @@ enum Command {
     /// Print the manual page, in roff
     Man,
     /// Print a completion script for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 fn dispatch(command: Command, out: Output) -> Result<ExitCode> {
     match command {
         Command::Run(args) => return run::run(&args),
         Command::Verify(args) => return verify::run(&args, out),
+        Command::Check(args) => return check::run(&args, out),
+        Command::Doctor(args) => return doctor::run(&args, out),
+        Command::OciHook(args) => oci_hook::run(&args)?,
+        Command::Generator(args) => generator::run(&args)?,
+        Command::Janitor { group } => temporary::janitor(&group)?,
         Command::Status => status::run(out)?,
         Command::Metrics => metrics::run(out)?,
         Command::Map(args) => map::run(&args, out)?,
@@ -74,20 +114,27 @@ fn dispatch(command: Command, out: Output) -> Result<ExitCode> {
         Command::Cma => cma::run(out)?,
         Command::Frag => frag::run(out)?,
         Command::Wear(args) => wear::run(&args, out)?,
-        Command::Man => clap_mangen::Man::new(Cli::command()).render(&mut io::stdout())?,
+        Command::Man => io::stdout().write_all(&man::page(&Cli::command())?)?,
         Command::Completions { shell } => {
-            clap_complete::generate(shell, &mut Cli::command(), "pagectl", &mut io::stdout());
+            // clap_complete panics if it cannot write.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "pagectl", &mut script);
+            io::stdout().write_all(&script)?;
         }
     }
     Ok(ExitCode::SUCCESS)
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let mut words: Vec<OsString> = env::args_os().collect();
+    if words.first().is_some_and(|name| Path::new(name).ends_with(generator::LINK)) {
+        words.insert(1, "generator".into());
+    }
+    let cli = Cli::parse_from(words);
     dispatch(cli.command, Output { json: cli.json }).unwrap_or_else(|error| {
         let reader_left = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;
         if !error.downcast_ref().is_some_and(reader_left) {
-            eprintln!("pagectl: {error:#}");
+            output::say(format_args!("{error:#}"));
         }
         ExitCode::from(2)
     })

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Address maps: the published ones, those in files, and the running kernel's.
+//! Address maps: those in files, and the running kernel's.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -7,59 +7,15 @@ use std::path::Path;
 
 use anyhow::{anyhow, ensure, Context, Result};
 use pagewright_core::{map_text, AddressMap, Dimension, Geometry, Order, Pair};
-use serde::Serialize;
 
-use crate::kernel;
-
-/// A published DRAM map. It holds for the stated configuration only.
-#[derive(Serialize)]
-pub struct Preset {
-    pub name: &'static str,
-    pub machine: &'static str,
-    pub functions: &'static str,
-    pub source: &'static str,
-}
-
-const DRAMA: &str = "CSL-KU/drama-pp, Found-DRAM-BankMap.md";
-
-const fn preset(
-    name: &'static str,
-    machine: &'static str,
-    functions: &'static str,
-    source: &'static str,
-) -> Preset {
-    Preset { name, machine, functions, source }
-}
-
-#[rustfmt::skip]
-pub const PRESETS: [Preset; 10] = [
-    preset("xeon-w3530", "Xeon W3530, one 4 GB DIMM", "12; 13; 19; 20", "the PALLOC paper"),
-    preset("xeon-e3-1230", "Xeon E3-1230 (Haswell), one 4 GB DIMM", "13 17; 14 18; 15 19; 16 20", "heechul/palloc"),
-    preset("i5-2520m", "Core i5-2520M, two DIMMs", "14 18; 15 19; 16 20; 17 21", DRAMA),
-    preset("i5-6200u", "Core i5-6200U, 8 GB", "14 18; 15 19; 16 20; 17 21; 8 9 12 13 14 15", DRAMA),
-    preset("i7-8700k", "Core i7-8700K, one dual-rank DIMM", "6 13; 14 18; 15 19; 16 20; 17 21", "comsec-group/blacksmith"),
-    preset("i7-8700", "Core i7-8700, four 8 GB DIMMs", "7 14; 15 20; 16 21; 17 22; 18 23; 19 24; 8 9 12 13 18 19", DRAMA),
-    preset("pi4", "Raspberry Pi 4, 2 GB; Pi Zero 2", "12; 13; 14", DRAMA),
-    preset("pi5", "Raspberry Pi 5, 4 GB, SDRAM_BANKLOW=4", "12; 13; 14; 31", DRAMA),
-    preset("jetson-nano", "Jetson Nano, 4 GB",
-        "13 19 20 21 24 25 26 28; 10 12 14 16 17 21 25 27 28; 10 16 17 18 22 23 27 29 30; \
-         10 11 13 15 16 20 22 24 25 29", DRAMA),
-    preset("jetson-orin-nano", "Jetson Orin Nano, 8 GB",
-        "11 17 19 25 27 28 31; 9 12 22 23 24 31 33; 10 17 21 27 29 32 33; 10 11 15 20 21 22 24 29; \
-         13 14 16 20 24 27 30 33; 9 12 16 17 20 21 24 26 27; 10 14 15 17 18 24 25 26 27", DRAMA),
-];
+use crate::{kernel, presets};
 
 /// The largest file that is read.
 const FILE_LIMIT: u64 = 1 << 20;
 
-pub fn find_preset(name: &str) -> Option<&'static Preset> {
-    PRESETS.iter().find(|preset| preset.name.eq_ignore_ascii_case(name))
-}
-
 /// This machine's page size.
 pub fn page_size() -> u64 {
-    // SAFETY: `sysconf` has no requirements.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as u64 }
+    rustix::param::page_size() as u64
 }
 
 /// Linux's usual geometry for a page size.
@@ -97,17 +53,56 @@ pub fn read_text(path: &Path) -> Result<String> {
 
 /// The text of a preset, or else of a file.
 pub fn text_of(source: &Path) -> Result<String> {
-    if let Some(preset) = source.to_str().and_then(find_preset) {
+    if let Some(preset) = source.to_str().and_then(presets::find) {
         return Ok(preset.functions.to_owned());
     }
-    let text = read_text(source)
-        .context("it is neither a preset (see `pagectl map list`) nor a readable file")?;
+    let text = read_text(source).with_context(|| {
+        format!(
+            "it is neither a preset ({}) nor a readable file",
+            presets::hint(&source.to_string_lossy())
+        )
+    })?;
     ensure!(!text.trim().is_empty(), "{source:?} is empty");
     Ok(text)
 }
 
 pub fn parse(text: &str, geometry: Geometry) -> Result<AddressMap> {
     map_text::parse(text.as_bytes(), geometry).map_err(|error| anyhow!("{error}"))
+}
+
+/// The map that a configuration gives: a preset's name, or map text.
+pub fn parse_or_preset(text: &str, geometry: Geometry) -> Result<AddressMap> {
+    let word = text.trim();
+    let map = parse(presets::find(word).map_or(text, |preset| preset.functions), geometry);
+    let is_a_name = word.starts_with(char::is_alphabetic) && !word.contains(['\n', ';']);
+    match is_a_name {
+        true => map.with_context(|| {
+            format!("it is neither a preset ({}) nor map text", presets::hint(word))
+        }),
+        false => map,
+    }
+}
+
+/// The address bits of a function, lowest first.
+pub fn bits(function: u64) -> Vec<String> {
+    (0..64).filter(|bit| function >> bit & 1 != 0).map(|bit| bit.to_string()).collect()
+}
+
+/// PALLOC's mask, and a list of its bits, mean a function for each bit. As map text they are one.
+pub fn doubt(functions: &[u64]) -> Option<String> {
+    let &[function] = functions else { return None };
+    (function.count_ones() > 1).then(|| {
+        let apart = bits(function).join("; ");
+        format!("This map is one function, the XOR of its bits, and gives at most 2 bins. If each bit is a function of its own, as in PALLOC's mask, write \"{apart}\".")
+    })
+}
+
+/// What someone who has given this text for a map should know: whom a preset is for, or a doubt.
+pub fn remark(text: &str, map: &AddressMap) -> Option<String> {
+    match presets::find(text.trim()) {
+        Some(preset) => Some(format!("{} is for: {}.", preset.name, preset.machine)),
+        None => doubt(map.functions()),
+    }
 }
 
 /// A map on one line.

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Results, as text or as JSON, and progress.
 
+use std::ffi::OsStr;
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -24,6 +26,22 @@ impl Output {
         };
         Ok(io::stdout().write_all(text.as_bytes())?)
     }
+}
+
+/// A line on standard error. Unlike `eprintln!`, it does not panic if nobody reads that.
+pub fn say(text: impl Display) {
+    let _ = writeln!(io::stderr(), "pagectl: {text}");
+}
+
+/// A name as text, which no other name gives. A byte that is not UTF-8 becomes U+FFFD and its value
+/// in hex, and so do the bytes of a real U+FFFD.
+pub fn text_of(name: impl AsRef<OsStr>) -> String {
+    let marked = |bytes: &[u8]| -> String {
+        bytes.iter().map(|byte| format!("\u{fffd}{byte:02x}")).collect()
+    };
+    let mark = marked("\u{fffd}".as_bytes());
+    let chunks = name.as_ref().as_bytes().utf8_chunks();
+    chunks.map(|part| part.valid().replace('\u{fffd}', &mark) + &marked(part.invalid())).collect()
 }
 
 /// A size for people to read.

@@ -8,16 +8,12 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use crate::cpu_lists;
-use crate::frames::{for_each_frame, FREE};
+use crate::frames::{for_each_frame, FREE, HUGETLB, KERNEL, USER};
 use crate::maps::page_size;
 use crate::output::{bar, size, Output};
 
-/// Bits of `/proc/kpageflags`.
+/// In `/proc/kpageflags`.
 const NO_PAGE: u64 = 1 << 20;
-/// Slab, page table, reserved.
-const KERNEL: u64 = 1 << 7 | 1 << 26 | 1 << 32;
-/// Up to date, LRU, anonymous, swap-backed, hugetlb.
-const USER: u64 = 1 << 3 | 1 << 5 | 1 << 12 | 1 << 14 | 1 << 17;
 
 /// The lower bounds of the pollution table's rows, in percent of a block.
 const BANDS: [u64; 7] = [0, 1, 2, 4, 10, 25, 40];
@@ -35,7 +31,7 @@ impl Block {
         match flags {
             _ if flags & NO_PAGE != 0 => {}
             _ if flags & FREE != 0 => self.free += 1,
-            _ if flags & KERNEL == 0 && flags & USER != 0 => self.user += 1,
+            _ if flags & KERNEL == 0 && flags & (USER | HUGETLB) != 0 => self.user += 1,
             _ => self.kernel += 1,
         }
     }
@@ -59,19 +55,19 @@ struct Band {
 }
 
 #[derive(Serialize)]
-struct Frag {
+pub struct Frag {
     block_bytes: u64,
-    blocks: usize,
+    pub blocks: usize,
     /// The blocks that hold an unmovable page.
-    tainted: u64,
+    pub tainted: u64,
     /// The blocks that those pages would fill.
-    floor: u64,
+    pub floor: u64,
     unmovable_pages: u64,
     /// Free pages on per-CPU lists that look like kernel pages, and so may add to `tainted`.
-    uncertain_pages: u64,
+    pub uncertain_pages: u64,
     pollution: Vec<Band>,
     /// For each order, the share of free memory that is in smaller blocks.
-    unusable_index: Vec<f64>,
+    pub unusable_index: Vec<f64>,
     /// A character for each block, from address 0.
     map: String,
 }
@@ -161,7 +157,8 @@ impl fmt::Display for Frag {
     }
 }
 
-pub fn run(out: Output) -> Result<()> {
+/// With `exact`, it visits each CPU to tell the pages on its lists from the kernel's.
+pub fn gather(exact: bool) -> Result<Frag> {
     // A pageblock is one page table's worth of pages.
     let pages = page_size() / 8;
     let buddyinfo = fs::read_to_string("/proc/buddyinfo").context("reading /proc/buddyinfo")?;
@@ -176,6 +173,9 @@ pub fn run(out: Output) -> Result<()> {
 
     // Only a frame that is still blank once those lists have been used up is the kernel's.
     let mut uncertain: u64 = cpu_lists::pages_by_cpu()?.values().sum();
+    if !exact {
+        return Ok(Frag::new(&blocks, pages * page_size(), uncertain, &buddyinfo));
+    }
     let (_loans, mut blank) = (cpu_lists::borrow()?, blank.iter().peekable());
     for_each_frame(|frame, flags| {
         if blank.next_if_eq(&&frame).is_some() && flags != 0 && flags & KERNEL == 0 {
@@ -184,7 +184,11 @@ pub fn run(out: Output) -> Result<()> {
             uncertain = uncertain.saturating_sub(1);
         }
     })?;
-    out.print(&Frag::new(&blocks, pages * page_size(), uncertain, &buddyinfo))
+    Ok(Frag::new(&blocks, pages * page_size(), uncertain, &buddyinfo))
+}
+
+pub fn run(out: Output) -> Result<()> {
+    out.print(&gather(true)?)
 }
 
 #[cfg(test)]

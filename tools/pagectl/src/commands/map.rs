@@ -8,23 +8,39 @@ use anyhow::{anyhow, Context, Result};
 use pagewright_core::{map_text, AddressMap, Dimension, Geometry, Offset, Pair};
 use serde::Serialize;
 
-use crate::maps::{self, geometry, one_line, page_size, Preset, PRESETS};
-use crate::output::Output;
+use crate::maps::{self, geometry, one_line, page_size};
+use crate::output::{say, Output};
+use crate::presets::{self, Preset, PRESETS};
 use crate::{detect, kernel};
+
+#[derive(clap::Args)]
+pub struct PageSize {
+    /// In bytes; the default is this machine's
+    #[arg(long, value_parser = ["4096", "16384", "65536"])]
+    page_size: Option<String>,
+}
+
+impl PageSize {
+    pub fn bytes(&self) -> u64 {
+        self.page_size.as_ref().and_then(|bytes| bytes.parse().ok()).unwrap_or_else(page_size)
+    }
+}
 
 #[derive(clap::Subcommand)]
 pub enum Args {
     /// List the published DRAM maps
     List,
     /// Show the maps in force, or a preset
-    Show { preset: Option<String> },
+    Show {
+        /// A name from `pagectl map list`
+        preset: Option<String>,
+    },
     /// Tell what a map gives, without Pagewright in the kernel
     Check {
         /// A file, - for standard input, or a preset
         source: PathBuf,
-        /// In bytes; the default is this machine's
-        #[arg(long, value_parser = ["4096", "16384", "65536"])]
-        page_size: Option<String>,
+        #[command(flatten)]
+        page_size: PageSize,
     },
     /// Put a map into force
     Set {
@@ -78,9 +94,9 @@ struct Presets(&'static [Preset]);
 
 impl fmt::Display for Presets {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0
-            .iter()
-            .try_for_each(|p| writeln!(f, "{:<18}{:<42}{}", p.name, p.machine, p.source))?;
+        self.0.iter().try_for_each(|p| {
+            writeln!(f, "{:<18}{}\n{:18}from {}", p.name, p.machine, "", p.source)
+        })?;
         writeln!(f, "A map depends on the DIMMs and the firmware, not only on the processor.")
     }
 }
@@ -96,18 +112,17 @@ struct Check {
     /// Each halves the bins.
     lost_inside_the_page: usize,
     dependent: usize,
+    /// Whom a preset is for, or a doubt about what was meant.
+    remark: Option<String>,
 }
 
 fn bits(function: u64) -> String {
-    (0..64)
-        .filter(|bit| function >> bit & 1 != 0)
-        .map(|bit| bit.to_string())
-        .collect::<Vec<_>>()
-        .join(" ")
+    maps::bits(function).join(" ")
 }
 
 impl Check {
-    fn of(text: &str, page_size: u64) -> Result<Check> {
+    /// `source` is what the user called the map.
+    fn of(source: &str, text: &str, page_size: u64) -> Result<Check> {
         let geometry = geometry(page_size);
         let map = maps::parse(text, geometry)?;
         let (functions, _) =
@@ -127,6 +142,7 @@ impl Check {
             given,
             lost_inside_the_page,
             dependent,
+            remark: maps::remark(source, &map),
         })
     }
 }
@@ -143,7 +159,7 @@ impl fmt::Display for Check {
         if self.dependent > 0 {
             writeln!(f, "Functions dropped: {}, as XORs of the others.", self.dependent)?;
         }
-        Ok(())
+        self.remark.iter().try_for_each(|remark| writeln!(f, "{remark}"))
     }
 }
 
@@ -152,27 +168,27 @@ pub fn run(args: &Args, out: Output) -> Result<()> {
         Args::List => out.print(&Presets(&PRESETS)),
         Args::Show { preset: None } => out.print(&Maps::of(&maps::in_force()?)),
         Args::Show { preset: Some(name) } => {
-            let preset = maps::find_preset(name)
-                .with_context(|| format!("no preset {name:?}; see `pagectl map list`"))?;
-            out.print(&Check::of(preset.functions, page_size())?)
+            let preset = presets::find(name)
+                .with_context(|| format!("no preset {name:?}; {}", presets::hint(name)))?;
+            out.print(&Check::of(name, preset.functions, page_size())?)
         }
-        Args::Check { source, page_size: asked } => {
-            let page_size = asked.as_deref().map_or(Ok(page_size()), str::parse)?;
-            out.print(
-                &Check::of(&maps::text_of(source)?, page_size)
-                    .with_context(|| format!("{source:?}"))?,
-            )
+        Args::Check { source, page_size } => {
+            let check =
+                Check::of(&source.to_string_lossy(), &maps::text_of(source)?, page_size.bytes());
+            out.print(&check.with_context(|| format!("{source:?}"))?)
         }
         Args::Set { source, cache } => {
             let map = maps::parse(&maps::text_of(source)?, geometry(page_size()))
                 .with_context(|| format!("{source:?}"))?;
             let file = maps::file(if *cache { Dimension::Color } else { Dimension::Bin });
             kernel::machine()?.set(file, &one_line(&map))?;
+            maps::remark(&source.to_string_lossy(), &map).into_iter().for_each(say);
             out.print(&Maps::of(&maps::in_force()?))
         }
         Args::Detect { memory } => {
             let functions = detect::on_this_machine(*memory as usize)?;
             out.print(&Check::of(
+                "",
                 &functions.into_iter().map(bits).collect::<Vec<_>>().join(";"),
                 page_size(),
             )?)

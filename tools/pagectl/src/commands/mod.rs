@@ -2,10 +2,15 @@
 //! One module for each subcommand.
 
 pub mod apply;
+pub mod check;
 pub mod cma;
+pub mod doctor;
 pub mod frag;
+pub mod generator;
+pub mod man;
 pub mod map;
 pub mod metrics;
+pub mod oci_hook;
 pub mod plan;
 pub mod run;
 pub mod status;

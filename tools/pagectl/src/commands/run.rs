@@ -1,18 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! `pagectl run`.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
-use std::process::{self, Command, ExitCode, ExitStatus};
-use std::time::Duration;
-use std::{fs, thread};
+use std::process::{self, Child, Command, ExitCode, ExitStatus};
 
-use anyhow::{ensure, Context, Result};
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM};
-use signal_hook::iterator::Signals;
+use anyhow::{Context, Result};
+use rustix::process::{getpgid, getpid, getsid, Pid};
 
-use crate::kernel::{subtree, Cgroups, Dir};
+use crate::cgroups::Cgroups;
+use crate::copies::Copies;
+use crate::kernel::Dir;
+use crate::output::say;
+use crate::settings::{Key, Settings};
+use crate::signals::{self, Held, Signal};
+use crate::temporary::Temporary;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -28,90 +32,96 @@ pub struct Args {
     /// Give the command the least-worn frames
     #[arg(long)]
     wear: bool,
-    /// The cgroup to make the group in
-    #[arg(long, default_value = "/")]
-    parent: PathBuf,
+    /// The cgroup to make the group in, instead of the caller's
+    #[arg(long, value_name = "CGROUP")]
+    parent: Option<PathBuf>,
+    /// Give the command its own copies of its executable and shared libraries, in its frames
+    #[arg(long)]
+    private_copies: bool,
+    /// Copy this file too, such as a library that the command loads later. It can be repeated
+    #[arg(long, value_name = "FILE", requires = "private_copies")]
+    copy: Vec<PathBuf>,
     /// The command. Its exit status is pagectl's, and what it leaves running is killed
     #[arg(required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
 }
 
-/// A group that is emptied and removed when this is dropped.
-struct Temporary(Dir);
+impl Args {
+    fn given(&self) -> Settings {
+        let values = [
+            (Key::Bins, self.bins.clone()),
+            (Key::Colors, self.colors.clone()),
+            (Key::Wear, self.wear.then(|| "on".into())),
+            (Key::Exclusive, self.exclusive.then(|| "1".into())),
+        ];
+        Settings(values.into_iter().filter_map(|(key, value)| Some((key, value?))).collect())
+    }
+}
 
-impl Drop for Temporary {
-    fn drop(&mut self) {
-        for _ in 0..1000 {
-            let groups = subtree(&self.0);
-            let procs = groups.iter().filter_map(|group| group.get("cgroup.procs").ok());
-            procs.for_each(|pids| {
-                pids.lines().flat_map(str::parse).for_each(|pid| signal(pid, libc::SIGKILL))
-            });
-            if groups.iter().rev().all(|group| fs::remove_dir(&group.0).is_ok()) {
-                return;
-            }
-            thread::sleep(Duration::from_millis(10));
+/// The child joins the group before it execs, so the command's very first page is placed.
+fn spawn(args: &Args, group: Dir, copies: Option<Copies>, signals: Held) -> Result<Child> {
+    let prepare = move || {
+        let joined = group.set("cgroup.procs", "0");
+        if let Err(error) = joined.and_then(|()| copies.iter().try_for_each(Copies::put_in_place)) {
+            // Only an errno could be handed back.
+            say(format_args!("{error:#}"));
+            process::exit(2);
         }
-        eprintln!("pagectl: {:?} could not be removed", self.0 .0);
-    }
+        signals.restore();
+        Ok(())
+    };
+    let mut command = Command::new(&args.command[0]);
+    // SAFETY: pagectl has one thread, so no lock is held at the fork and the child can do anything.
+    unsafe { command.args(&args.command[1..]).pre_exec(prepare) };
+    command.spawn().with_context(|| format!("cannot run {:?}", args.command[0]))
 }
 
-fn signal(pid: u32, number: libc::c_int) {
-    // A process in another PID namespace is listed as 0, which would mean our own process group.
-    if pid != 0 && pid != process::id() {
-        // SAFETY: `kill` has no requirements.
-        unsafe { libc::kill(pid as libc::pid_t, number) };
-    }
+/// A terminal signals its whole foreground process group, except that a hangup goes to the session's
+/// leader alone.
+fn has_reached(child: &Child, signal: &Signal) -> bool {
+    let by_terminal = match signal.number {
+        libc::SIGINT | libc::SIGQUIT | libc::SIGWINCH => true,
+        libc::SIGHUP => getsid(None) != Ok(getpid()),
+        _ => false,
+    };
+    signal.from_kernel && by_terminal && getpgid(Some(Pid::from_child(child))) == getpgid(None)
 }
 
-fn supervise(
-    args: &Args,
-    cgroups: &Cgroups,
-    group: &Dir,
-    mut signals: Signals,
-) -> Result<ExitStatus> {
-    // The command is born in the group, so that its very first page is placed.
-    let home = cgroups.of_process(process::id())?;
-    group.set("cgroup.procs", "0")?;
-    let spawned = Command::new(&args.command[0]).args(&args.command[1..]).spawn();
-    home.set("cgroup.procs", "0")?;
-    let mut child = spawned.with_context(|| format!("cannot run {:?}", args.command[0]))?;
+/// Passes signals on until the child ends. Returns its status, and the signals that pagectl got.
+fn supervise(mut child: Child, signals: &Held) -> Result<(ExitStatus, BTreeSet<i32>)> {
+    let mut received = BTreeSet::new();
     loop {
         if let Some(status) = child.try_wait()? {
-            return Ok(status);
+            received.extend(signals.fatal());
+            return Ok((status, received));
         }
-        signals
-            .wait()
-            .filter(|&number| number != SIGCHLD)
-            .for_each(|number| signal(child.id(), number));
+        let signal = signals.next();
+        received.insert(signal.number);
+        if signal.number != libc::SIGCHLD && !has_reached(&child, &signal) {
+            signals::send(child.id(), signal.number);
+        }
     }
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
     let cgroups = Cgroups::find()?;
-    let parent = cgroups.group(&args.parent)?;
-    ensure!(parent.0.is_dir(), "there is no cgroup {:?}", args.parent);
-    let signals = Signals::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM])?;
-    for above in cgroups.descent(&parent) {
-        if cgroups.withholds_controller(&above)? {
-            above.set("cgroup.subtree_control", "+palloc")?;
-        }
+    let parent = match &args.parent {
+        Some(parent) => cgroups.existing(parent)?,
+        None => cgroups.of_process(process::id())?,
+    };
+    let copies =
+        args.private_copies.then(|| Copies::of(&args.command[0], &args.copy)).transpose()?;
+    let (temporary, signals) = Temporary::new(&cgroups, &parent, &args.given())?;
+    if let Some(signal) = signals.fatal() {
+        drop(temporary);
+        signals::die_of(signal);
     }
-    let path = parent.0.join(format!("pagectl-{}", process::id()));
-    fs::create_dir(&path).with_context(|| format!("cannot make {path:?}; run pagectl as root"))?;
-    let group = Temporary(Dir(path));
-    let settings = [
-        ("palloc.bins", args.bins.as_deref()),
-        ("palloc.colors", args.colors.as_deref()),
-        ("palloc.wear", args.wear.then_some("on")),
-        ("palloc.exclusive", args.exclusive.then_some("1")),
-        ("palloc.migrate", args.exclusive.then_some("1")),
-    ];
-    for (file, value) in settings {
-        value.map_or(Ok(()), |value| group.0.set(file, value))?;
-    }
-    let status = supervise(args, &cgroups, &group.0, signals)?;
-    Ok(ExitCode::from(
-        status.code().or(status.signal().map(|number| 128 + number)).unwrap_or(2) as u8
-    ))
+    let (status, received) =
+        supervise(spawn(args, temporary.group.clone(), copies, signals)?, &signals)?;
+    drop(temporary);
+    Ok(ExitCode::from(match status.signal() {
+        Some(signal) if received.contains(&signal) => signals::die_of(signal),
+        Some(signal) => 128 + signal as u8,
+        None => status.code().unwrap_or(2) as u8,
+    }))
 }

@@ -8,12 +8,13 @@ use anyhow::Result;
 use pagewright_core::{AddressMap, Dimension};
 use serde::Serialize;
 
+use crate::cgroups::{read_each, Cgroups};
 use crate::commands::map::Maps;
-use crate::config::GROUP_FILES;
 use crate::frames::{for_each_frame, FREE, UNMANAGED};
-use crate::kernel::{self, subtree, Cgroups, Dir};
+use crate::kernel::{self, Dir};
 use crate::maps::{self, page_size};
 use crate::output::{bar, size, Output};
+use crate::settings::Key;
 
 #[derive(Serialize)]
 pub struct Status {
@@ -30,6 +31,7 @@ pub struct Group {
     pub path: String,
     /// By file name, without `palloc.`.
     pub settings: BTreeMap<String, String>,
+    pub capacity_bytes: u64,
     pub stat: BTreeMap<String, u64>,
     pub events: BTreeMap<String, u64>,
 }
@@ -43,12 +45,13 @@ pub struct Bin {
 fn read_group(cgroups: &Cgroups, dir: &Dir) -> Result<Group> {
     let derived = ["palloc.bins.effective", "palloc.colors.effective", "palloc.cma.current"];
     let mut settings = BTreeMap::new();
-    for file in GROUP_FILES.into_iter().chain(derived) {
+    for file in Key::ALL.map(Key::file).into_iter().chain(derived) {
         settings
             .extend(dir.get_optional(file)?.map(|value| (file.replacen("palloc.", "", 1), value)));
     }
     let (stat, events) = (dir.counters("palloc.stat")?, dir.counters("palloc.events")?);
-    Ok(Group { path: cgroups.name(dir), settings, stat, events })
+    let capacity_bytes = dir.get("palloc.capacity")?.parse()?;
+    Ok(Group { path: cgroups.name(dir), settings, capacity_bytes, stat, events })
 }
 
 fn count_bins(map: &AddressMap) -> Result<Vec<Bin>> {
@@ -63,15 +66,7 @@ fn count_bins(map: &AddressMap) -> Result<Vec<Bin>> {
 
 pub fn gather() -> Result<Status> {
     let (cgroups, maps) = (Cgroups::find()?, maps::in_force()?);
-    let mut groups = Vec::new();
-    for dir in subtree(&cgroups.root) {
-        match read_group(&cgroups, &dir) {
-            Ok(group) => groups.push(group),
-            // It has no controller of its own, or has just been removed.
-            Err(_) if !dir.has("palloc.stat") => {}
-            Err(error) => return Err(error),
-        }
-    }
+    let groups = read_each(&cgroups.root, |group| read_group(&cgroups, group))?;
     let enabled = kernel::machine()?.get("enabled")? == "1";
     Ok(Status {
         enabled,

@@ -95,15 +95,15 @@ impl Live {
 }
 
 #[derive(Serialize)]
-struct Report {
+pub struct Report {
     frames: usize,
     page_size: u32,
-    total: u64,
+    pub total: u64,
     mean: f64,
-    min: u32,
-    median: u32,
-    p99: u32,
-    max: u32,
+    pub min: u32,
+    pub median: u32,
+    pub p99: u32,
+    pub max: u32,
     max_address: u64,
     histogram: Vec<Band>,
     frames_per_cell: usize,
@@ -125,6 +125,11 @@ struct Row {
 }
 
 impl Report {
+    /// Of the running kernel's counts.
+    pub fn live() -> Result<Report> {
+        Ok(Report::of(Live::open(false)?.read()?))
+    }
+
     fn of(Wear { memory, counts }: Wear) -> Report {
         let address = |frame: u64| frame * u64::from(memory.page_size);
         let frames_per_cell = counts.len().div_ceil(MAP_CELLS).next_power_of_two();
@@ -247,9 +252,7 @@ pub fn run(args: &Args, out: Output) -> Result<()> {
         out.print(&Done { action, file: file.display().to_string(), frames: wear.counts.len() })
     };
     match &args.action {
-        None | Some(Action::Show { file: None }) => {
-            out.print(&Report::of(Live::open(false)?.read()?))
-        }
+        None | Some(Action::Show { file: None }) => out.print(&Report::live()?),
         Some(Action::Show { file: Some(file) }) => out.print(&Report::of(Wear::read(file)?)),
         Some(Action::Save { file, force }) => done("saved", file, save(file, *force)?),
         Some(Action::Load { file }) => done("loaded", file, load(file)?),

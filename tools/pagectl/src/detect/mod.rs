@@ -9,7 +9,7 @@ use std::path::Path;
 
 use anyhow::{ensure, Result};
 
-fn under_hypervisor() -> bool {
+pub fn under_hypervisor() -> bool {
     let has = |path: &str, words: &[&str]| {
         fs::read_to_string(path).is_ok_and(|text| words.iter().any(|word| text.contains(word)))
     };

@@ -1,15 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Times uncached reads of this process's own memory, whose frames pagemap gives.
 
-use std::process;
 use std::time::Instant;
 
 use anyhow::{ensure, Result};
 
 use super::solver::{random, Probe, LINE};
-use crate::frames::{self, Page};
 use crate::maps::page_size;
 use crate::output::Progress;
+use crate::process::{own_pages, Page};
 
 const READS: usize = 500;
 
@@ -42,8 +41,7 @@ impl Dram {
         order.iter().for_each(|address| memory[(address - start) as usize] = 1);
         // SAFETY: as above. Locking only makes it less likely that a page moves.
         unsafe { libc::mlock(memory.as_ptr().cast(), memory.len()) };
-        let (pages, lines_per_page) =
-            (frames::pages(process::id(), whole)?, (page / LINE) as usize);
+        let (pages, lines_per_page) = (own_pages(whole)?, (page / LINE) as usize);
         Ok(Dram { memory, pages, lines_per_page, progress: Progress::start(), pairs: 0 })
     }
 
@@ -77,7 +75,7 @@ impl Probe for Dram {
 
     fn address(&self, line: usize) -> u64 {
         let (page, offset) = self.locate(line);
-        page.physical + offset
+        page.frame * page_size() + offset
     }
 
     fn time(&mut self, a: usize, b: usize) -> f64 {
