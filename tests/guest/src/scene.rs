@@ -4,10 +4,10 @@
 use std::io::{self, Read, Write};
 use std::ops::Deref;
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{Context, Result};
 use witness::{frames_of, machine, Child, Group, Map, Mapping};
 
-use crate::DEBUGFS;
+use crate::{recount, Kept};
 
 /// THP on, a bank map, and the group `/test` with some of its bins.
 pub struct Scene {
@@ -51,24 +51,9 @@ impl Deref for Scene {
 impl Drop for Scene {
     fn drop(&mut self) {
         if !std::thread::panicking() {
-            check_indexes().unwrap();
+            recount(Kept::Indexes, ..).unwrap();
         }
     }
-}
-
-fn validate(file: &str) -> Result<usize> {
-    let verdict = Group::existing(DEBUGFS).get(file)?;
-    Ok(verdict.strip_prefix("ok ").with_context(|| format!("{file}: {verdict}"))?.parse()?)
-}
-
-/// Has the kernel recount its indexes from the free lists, and returns how many it has.
-pub fn check_indexes() -> Result<usize> {
-    validate("validate")
-}
-
-/// The same for the indexes, the pageblock ledgers and the wear trees.
-pub fn check_everything() -> Result<[usize; 3]> {
-    Ok([check_indexes()?, validate("validate_fallback")?, validate("validate_wear")?])
 }
 
 /// Runs `body` in a process in `group`.
@@ -85,18 +70,24 @@ pub fn touched_in<T>(group: &Group, body: impl FnOnce() -> io::Result<T>) -> Res
     Ok(result?)
 }
 
-/// Checks that `scenario`, which counts misplaced pages, finds none, and that it does find some once
-/// the named hook is taken out of the kernel.
-pub fn guarded_by(hook: &str, scenario: impl Fn() -> Result<usize>) -> Result<()> {
-    let outside = scenario()?;
-    ensure!(outside == 0, "{outside} pages are misplaced");
-    Group::existing(DEBUGFS).set("omit_hook", hook)?;
-    // Or Linux would hand out the pages that the first run has just freed.
-    Group::existing(DEBUGFS).set("control", "flush")?;
-    let without = scenario();
-    Group::existing(DEBUGFS).set("omit_hook", "none")?;
-    ensure!(without? > 0, "the test passes without the {hook} hook");
-    Ok(())
+/// The frames of those of a process's mappings that are `wanted`, by their line in `/proc/PID/maps`
+/// and their size.
+pub fn frames_in_mappings(pid: u32, wanted: impl Fn(&str, usize) -> bool) -> Result<Vec<u64>> {
+    let mut frames = Vec::new();
+    for line in std::fs::read_to_string(format!("/proc/{pid}/maps"))?.lines() {
+        let mut ends = line.split([' ', '-']).flat_map(|hex| usize::from_str_radix(hex, 16));
+        let (start, end) = ends.next().zip(ends.next()).context("a line of maps has no range")?;
+        if wanted(line, end - start) {
+            frames.extend(frames_of(pid, start, end - start)?.into_iter().flatten());
+        }
+    }
+    anyhow::ensure!(!frames.is_empty(), "process {pid} has no such pages");
+    Ok(frames)
+}
+
+/// The frames of a process's stack and heap, which have its very first pages.
+pub fn stack_and_heap(pid: u32) -> Result<Vec<u64>> {
+    frames_in_mappings(pid, |line, _| line.ends_with("[stack]") || line.ends_with("[heap]"))
 }
 
 /// A process that has done its part, and waits.

@@ -24,7 +24,7 @@ fn churn(scene: &Scene, workers: &[Child], rounds: usize) -> Result<()> {
             1 => fs::write("/proc/sys/vm/compact_memory", "1")?,
             // Under load a page can be busy in every pass, which is reported.
             2 => ensure!(matches!(errno(guest.try_set("palloc.migrate", "1")), 0 | libc::EBUSY)),
-            _ => ensure!(check_indexes()? > 0),
+            _ => recount(Kept::Indexes, 1..)?,
         }
         home.set("cgroup.procs", &pid)?;
     }
@@ -70,7 +70,7 @@ fn rewriting_moving_making_and_removing_under_load() -> Result<()> {
     eventually("every group is freed", || {
         Ok(Group::root().counter("cgroup.stat", "nr_dying_descendants")? == 0)
     })?;
-    assert_eq!(check_indexes()?, 0);
+    recount(Kept::Indexes, ..=0)?;
     // One index leaked with each of the ten new maps would be twice this.
     eventually("the kernel's memory is back", || Ok(kernel_memory()? < before + 1024))
 }

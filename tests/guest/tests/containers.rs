@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! runc, with placement in a container's `unified` resources.
+//! Containers: runc with placement in its `unified` resources, and podman with pagectl's hook.
 // boot: --memory 512M
 
 use std::fs;
@@ -57,15 +57,8 @@ impl Container {
         self.run("unset held; held=$(head -c 2097152 /dev/zero | tr '\\0' x)")?;
         let state: Value = serde_json::from_str(&sh("runc state box")?)?;
         let pid = state["pid"].as_u64().unwrap() as u32;
-        let mut frames = Vec::new();
-        for line in fs::read_to_string(format!("/proc/{pid}/maps"))?.lines() {
-            let words: Vec<&str> = line.split_whitespace().collect();
-            let (start, end) = words[0].split_once('-').unwrap();
-            let (start, end) = (usize::from_str_radix(start, 16)?, usize::from_str_radix(end, 16)?);
-            if words[1] == "rw-p" && end - start >= 2 * MIB {
-                frames.extend(frames_of(pid, start, end - start)?.into_iter().flatten());
-            }
-        }
+        let frames =
+            frames_in_mappings(pid, |line, size| line.contains(" rw-p ") && size >= 2 * MIB)?;
         ensure!(frames.len() >= 2 * MIB / PAGE, "only {} pages were found", frames.len());
         Ok((0..16).filter(|&bin| Map::PAPER.histogram(&frames)[bin] > 0).collect())
     }
@@ -81,7 +74,7 @@ impl Drop for Container {
 fn unified_resources_place_a_container() -> Result<()> {
     let container = Container::start(json!({"palloc.exclusive": "1", "palloc.bins": "4-7"}))?;
     assert_eq!(container.bins_of_new_memory()?, [4, 5, 6, 7]);
-    assert!(sh("pagectl verify /fleet/box")?.contains("\n0 of "));
+    assert_eq!(pagectl_json("verify /fleet/box")?["misplaced_pages"], 0);
     assert_eq!(Group::root().get("palloc.bins.effective")?, "0-3,8-15");
     drop(container);
     assert_eq!(Group::root().get("palloc.bins.effective")?, "0-15");
@@ -103,5 +96,68 @@ fn a_delegated_container_can_narrow_its_bins_but_not_widen_or_claim_them() -> Re
     let refused = container.run("echo 1 >in/palloc.exclusive")?;
     assert!(refused.contains("not permitted"), "{refused}");
     assert_eq!(Group::root().get("palloc.bins.effective")?, "0-15");
+    Ok(())
+}
+
+const CLASSES: &str =
+    "version = 1\nbank_map = 'xeon-w3530'\n[classes.camera]\nbins = '4-7'\nexclusive = true\n";
+const PODMAN: &str = "podman --root /tmp/podman --storage-driver vfs --cgroup-manager cgroupfs --events-backend none \
+                      --runtime runc --hooks-dir /tmp/hooks";
+
+#[test]
+fn podman_gives_a_container_the_class_that_it_names_from_its_first_page() -> Result<()> {
+    machine().set("bank_map", "")?;
+    fs::write("/etc/pagewright.toml", CLASSES)?;
+    sh(&format!(
+        "mkdir -p /tmp/hooks /tmp/image; cp $(command -v busybox) /tmp/image; ln -sf $(command -v pagectl) /usr/bin
+        cp {}/../../tools/pagectl/oci/pagewright.json /tmp/hooks",
+        env!("CARGO_MANIFEST_DIR")
+    ))?;
+    let start = |class: &str| {
+        sh(&format!(
+            "{PODMAN} run --detach --name {class} --network none --security-opt seccomp=unconfined --pidfile /tmp/pid \
+             --ulimit host --annotation pagewright/class={class} --rootfs /tmp/image /busybox sleep 999"
+        ))
+    };
+    let refusal = start("greedy").unwrap_err().to_string();
+    assert!(refusal.contains("there is no such class"), "{refusal}");
+    assert_eq!(machine().get("nr_bins")?, "1");
+
+    start("camera")?;
+    let pid: u32 = fs::read_to_string("/tmp/pid")?.parse()?;
+    eventually("it sleeps", || {
+        Ok(fs::read_to_string(format!("/proc/{pid}/stat"))?.contains("(busybox) S"))
+    })?;
+    let frames = stack_and_heap(pid)?;
+    assert_eq!(Map::PAPER.outside(&frames, &[4, 5, 6, 7]), 0);
+    assert_eq!(Group::root().get("palloc.bins.effective")?, "0-3,8-15");
+    sh(&format!("{PODMAN} rm --force --time 0 camera"))?;
+    eventually("the claim has gone", || Ok(Group::root().get("palloc.bins.effective")? == "0-15"))
+}
+
+#[test]
+fn the_hook_touches_only_a_new_containers_own_group() -> Result<()> {
+    fs::write("/etc/pagewright.toml", CLASSES)?;
+    let group = Group::root().child("pod", &[])?;
+    let process = Parked::new(&group, || Ok(()))?;
+    let hook = |pid: u32, status: &str, annotations: Value| {
+        let state = json!({"ociVersion": "1.0.2", "pid": pid, "status": status, "annotations": annotations});
+        fs::write("/tmp/state", state.to_string())?;
+        pagectl("oci-hook </tmp/state")
+    };
+    let (pid, camera) = (process.0.pid(), json!({"pagewright/class": "camera"}));
+    hook(pid, "creating", Value::Null)?.is(0, &[]);
+    hook(
+        pid,
+        "creating",
+        json!({"pagewright/class": "camera", "io.kubernetes.cri.container-type": "sandbox"}),
+    )?
+    .is(0, &[]);
+    hook(pid, "creating", json!({"pagewright/class": "0-15"}))?.is(2, &["no such class", "camera"]);
+    hook(pid, "running", camera.clone())?.is(2, &["createRuntime"]);
+    hook(std::process::id(), "creating", camera.clone())?.is(2, &["no cgroup of its own"]);
+    assert_eq!(group.get("palloc.bins")?, "");
+    hook(pid, "creating", camera)?.is(0, &[]);
+    assert_eq!(group.get("palloc.bins")?, "4-7");
     Ok(())
 }

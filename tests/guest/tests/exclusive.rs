@@ -153,8 +153,7 @@ fn a_delegate_cannot_have_the_machine_surveyed_over_and_over() -> Result<()> {
         toggle()
     })?
     .join()?;
-    assert!(check_everything()?.iter().all(|&kept| kept > 0));
+    recount_all(1..)?;
     toggle()?;
-    assert_eq!(check_everything()?, [0; 3]);
-    Ok(())
+    recount_all(..=0)
 }

@@ -45,14 +45,16 @@ fn a_group_that_overfills_its_bin_is_killed_alone() -> Result<()> {
 }
 
 #[test]
-fn others_pages_are_moved_out_before_anything_is_reclaimed() -> Result<()> {
+fn others_pages_are_moved_out_and_not_swapped() -> Result<()> {
+    let _swap = Cleanup::after("mkswap -q /dev/vda; swapon /dev/vda", "swapoff /dev/vda")?;
     let scene = Scene::new(MAP, &[0])?;
     let others = Mapping::filled(128 * MIB, 2)?;
     let in_the_way = || -> Result<usize> { Ok(MAP.histogram(&others.frames()?)[0]) };
     let before = in_the_way()?;
     let own = touched_in(&scene, || Mapping::filled(BIN / 2, 1))?;
-    assert!(own.holds(1) && others.holds(2) && in_the_way()? < before);
-    assert_eq!((scene.outside(&own.frames()?), scene.counter("palloc.stat", "reclaimed")?), (0, 0));
+    // `frames` fails if a page is absent, so it comes before anything that would fault one in.
+    assert!(in_the_way()? < before && scene.outside(&own.frames()?) == 0);
+    assert!(own.holds(1) && others.holds(2));
     Ok(())
 }
 

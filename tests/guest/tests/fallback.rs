@@ -20,12 +20,6 @@ fn riddled() -> Result<Mapping> {
     taint::riddled(6 * MIB)
 }
 
-fn check_ledgers() -> Result<()> {
-    let verdict = Group::existing(DEBUGFS).get("validate_fallback")?;
-    ensure!(verdict.starts_with("ok ") && verdict != "ok 0", "{verdict}");
-    Ok(())
-}
-
 fn stat(group: &Group, key: &str) -> Result<u64> {
     group.counter("palloc.stat", &format!("fallback_{key}"))
 }
@@ -47,7 +41,7 @@ fn a_policy_is_inherited_from_the_boot_line_down_and_bad_words_change_nothing() 
     child.set("palloc.fallback", "")?;
     parent.set("palloc.fallback", "inherit")?;
     ensure!(effective()? == "opbs");
-    check_ledgers()
+    recount(Kept::Ledgers, 1..)
 }
 
 /// The pageblocks that the page tables newly taint, when a group with this policy makes them.
@@ -63,7 +57,7 @@ fn taint_under(policy: &str) -> Result<usize> {
     let (claims, moved) = (stat(&group, "claims")?, stat(&group, "evacuated")?);
     ensure!((claims > 0, moved > 0) == (policy != "stock", policy != "stock"), "{claims} {moved}");
     if policy != "stock" {
-        check_ledgers()?;
+        recount(Kept::Ledgers, 1..)?;
     }
     Ok(tainted)
 }
@@ -114,7 +108,7 @@ fn compaction_leaves_kernel_blocks_alone_unless_the_policy_is_stock() -> Result<
     let changed = guests()?.symmetric_difference(&before).count();
     ensure!(changed == 0, "{changed} pages entered or left the kernel's blocks");
     ensure!(stat(&Group::root(), "compaction_skipped")? > 0);
-    check_ledgers()?;
+    recount(Kept::Ledgers, 1..)?;
 
     // With little else left to move, the scanners meet only at the top of memory.
     let frames = frames_of(std::process::id(), memory.address(), memory.size())?;

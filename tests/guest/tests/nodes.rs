@@ -10,13 +10,6 @@ use witness::*;
 const MAP: Map = Map(&[&[12], &[27], &[28]]);
 const NODE_2: [usize; 2] = [4, 5];
 
-fn set_policy(mode: libc::c_int, nodes: u64) -> Result<()> {
-    // SAFETY: the mask has the stated number of bits.
-    let result = unsafe { libc::syscall(libc::SYS_set_mempolicy, mode, &nodes, 64) };
-    ensure!(result == 0, "set_mempolicy: {}", std::io::Error::last_os_error());
-    Ok(())
-}
-
 #[test]
 fn others_pages_are_moved_to_other_nodes() -> Result<()> {
     under_both_lrus(|| {

@@ -46,9 +46,7 @@ impl Nest {
 
     fn finish(self) -> Result<()> {
         ensure!(self.outer.counter("palloc.events", "outside")? == 0);
-        let counts = check_everything()?;
-        ensure!(counts.iter().all(|&zones| zones >= 2), "{counts:?}");
-        Ok(())
+        recount_all(2..)
     }
 }
 

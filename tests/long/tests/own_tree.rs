@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! `make install-tree` on a real Linux tree, under defconfig, and `cargo install`.
+//! `make install-tree` on a real Linux tree, under defconfig and Debian's configuration, and `cargo install`.
 
 use system_tests::host_shell;
 
@@ -40,6 +40,51 @@ fn defconfig_compiles_with_all_off_and_with_each_policy_alone() {
         build PAGEWRIGHT PAGEWRIGHT_CMA_GLOBAL CMA DMABUF_HEAPS TRANSPARENT_HUGEPAGE";
     let text = host_shell(&[PRELUDE, builds].concat(), scratch.path());
     assert_eq!(text, format!("built linux\n{}", "built ours\n".repeat(5)));
+}
+
+/// Defines `install_with FILE`, for a new tree.
+const WITH_CONFIG: &str = r#"
+    tree=$1/linux debians=/usr/src/linux-config-6.12/config.amd64_none_amd64.xz
+    cp -al "$(scripts/linux-tree.sh)" "$tree" 2>/dev/null || cp -a "$(scripts/linux-tree.sh)/." "$tree"
+    install_with() { make -s install-tree KDIR="$tree" CONFIG="$1"; }"#;
+
+/// The whole kernel would take most of a day, so the command that is printed builds only our folder.
+#[test]
+fn debians_configuration_is_adapted_and_compiles_with_gcc_and_llvm() {
+    for (compiler, option) in [("gcc", "CC_IS_GCC"), ("llvm", "CC_IS_CLANG")] {
+        let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let script = format!(
+            r#"{WITH_CONFIG}
+            command=$(COMPILER={compiler} install_with "$debians" 2>"$1/said") || {{ cat "$1/said" >&2; false; }}
+            eval "env -u MAKEFLAGS ${{command% bindeb-pkg}} -s pagewright/" >&2
+            cat "$1/said" "$tree/.config"; ls "$tree/pagewright/built-in.a""#
+        );
+        let text = host_shell(&script, scratch.path());
+        for part in [
+            "MODVERSIONS=n: ",
+            "Secure Boot",
+            "\nCONFIG_PAGEWRIGHT_CMA_GLOBAL=y\n",
+            &format!("\nCONFIG_{option}=y\n"),
+        ] {
+            assert!(text.contains(part), "{compiler}: {part}");
+        }
+    }
+}
+
+#[test]
+fn a_configuration_that_would_leave_pagewright_out_fails_with_the_cause() {
+    let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let script = r#"
+        xz -dc "$debians" | sed 's/^CONFIG_SYSFS=y/# CONFIG_SYSFS is not set/; s/=m$/=n/' >"$1/no-sysfs"
+        ! install_with "$1/no-sysfs" 2>&1
+        test ! -e "$tree/.config"
+        install_with "$debians" >/dev/null 2>&1
+        "$tree/scripts/config" --file "$tree/.config" -e MODVERSIONS
+        ! env -u MAKEFLAGS scripts/with-toolchain.sh make -s -C "$tree" LLVM= olddefconfig prepare 2>&1"#;
+    let text = host_shell(&[WITH_CONFIG, script].concat(), scratch.path());
+    for cause in ["would leave out PAGEWRIGHT", "SYSFS", "Kconfig has left Pagewright out"] {
+        assert!(text.contains(cause), "{text}");
+    }
 }
 
 /// This installs what was last committed, with rustup's cargo: Debian 12's cannot clone.

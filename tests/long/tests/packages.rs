@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! `make deb`, installed into a clean Debian root, which then boots twice under systemd.
+//! `make deb`, installed into a clean Debian root, which then boots twice under systemd: with the
+//! release kernel, and with Debian's configuration and its initramfs.
 //! It needs root, for debootstrap and chroot.
 
 use std::fs;
@@ -9,22 +10,23 @@ use system_tests::{checkout, host_shell};
 
 const INSTALL: &str = r#"
     . scripts/lib/common.sh
-    base=$CACHE/debootstrap-bookworm root=$1/root
-    if [ ! -d "$base" ]; then
-        rm -rf "$base.partial"
-        debootstrap --variant=minbase --include=systemd-sysv bookworm "$base.partial" ${PAGEWRIGHT_MIRROR:-} >"$1/debootstrap.log"
-        mv "$base.partial" "$base"
-    fi
-    cp -a "$base" "$root"
+    root=$1/root
+    cp -a "$(tests/long/debian-root.sh bookworm systemd-sysv,initramfs-tools)" "$root"
     scripts/deb.sh "$root/packages"
-    chroot "$root" sh -c 'dpkg -i /packages/*.deb'
+    chroot "$root" sh -c 'dpkg -i /packages/linux-image-*.deb /packages/pagewright-*.deb' >&2
     cp -r tests/long/machine/. "$root"
     chroot "$root" systemctl enable camera.service control.service report.service
     echo '/dev/vda / ext4 defaults 0 0' >"$root/etc/fstab"
     /sbin/mkfs.ext4 -q -d "$root" "$1/disk" 1G"#;
 
 const BOOT: &str = r#"
-    timeout 900 qemu-system-x86_64 -nodefaults -display none -no-reboot -m 512M -accel tcg -cpu max \
+    . scripts/lib/common.sh; . scripts/lib/toolchain.sh; . scripts/lib/qemu.sh
+    find_qemu qemu-system-x86_64
+    initrd=(-initrd "$1"/root/boot/initrd.img-*-pagewright)
+    # The release kernel has its drivers built in.
+    grep -qx CONFIG_VIRTIO_BLK=m "$1"/root/boot/config-* || initrd=()
+    timeout 900 "${emulator[@]}" "${initrd[@]}" -nodefaults -display none -no-reboot -m 512M \
+        -accel tcg,thread=multi -smp 2 -cpu max \
         -kernel "$1"/root/boot/vmlinuz-*-pagewright -append 'root=/dev/vda console=ttyS0 panic=-1 no_timer_check' \
         -drive "if=virtio,format=raw,file=$1/disk" -serial "file:$1/console" -serial "file:$1/report""#;
 
@@ -38,12 +40,21 @@ fn boot(scratch: &Path) -> String {
     report
 }
 
-#[test]
-fn an_installed_machine_is_partitioned_at_every_boot_and_keeps_its_wear() {
+fn install_and_boot(config: &str) {
     let scratch = tempfile::tempdir().unwrap();
-    host_shell(INSTALL, scratch.path());
+    host_shell(&format!("CONFIG={config}; export CONFIG\n{INSTALL}"), scratch.path());
     let expected = fs::read_to_string(checkout().join("tests/long/machine/expected")).unwrap();
     for wear in ["young", "worn"] {
         assert_eq!(boot(scratch.path()), expected.replace("WEAR", wear));
     }
+}
+
+#[test]
+fn the_release_kernel_is_partitioned_at_every_boot_and_keeps_its_wear() {
+    install_and_boot("");
+}
+
+#[test]
+fn so_is_a_kernel_from_debians_configuration() {
+    install_and_boot("$(scripts/distro-config.sh)");
 }

@@ -127,13 +127,15 @@ fn capacity_is_the_ram_in_the_frames() -> Result<()> {
 
 #[test]
 fn pages_that_others_have_pinned_in_its_frames_do_not_kill_it() -> Result<()> {
+    // The group is owed nothing for the kernel's own pages, of which a distribution has many.
+    let usable = meminfo("MemAvailable")? / 4;
     let _squatter = Parked::new(&Group::root(), || {
         let mapping = Mapping::filled(72 * MIB, 2)?;
         Ok((Pin::new(&mapping)?, mapping))
     })?;
     let scene = exclusive()?;
     in_child(&scene, || {
-        let mapping = Mapping::filled(share(4)? * 6 / 8 / PAGE * PAGE, 1)?;
+        let mapping = Mapping::filled(usable * 6 / 8 / PAGE * PAGE, 1)?;
         let outside = scene.outside(&mapping.frames()?) as u64;
         let counted = events(&scene, "outside")?;
         ensure!(outside > 0 && counted >= outside, "{outside} are outside, and {counted} counted");

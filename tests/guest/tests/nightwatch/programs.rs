@@ -27,9 +27,10 @@ fn ran(report: &str, program: &str) -> bool {
 
 #[test]
 fn python() -> Result<()> {
+    // Two verdicts take about 16 passes, and the move comes after those.
     let report = same_results(
         "/usr/bin/python3 -S -c 'data = bytearray(range(256)) * 12288
-print(sum(data.count(i) for i in range(16)), sorted({str(i): i for i in range(9000)})[::999])'",
+print(sum(data.count(i) for i in range(48)), sorted({str(i): i for i in range(9000)})[::999])'",
     )?;
     let first = report.lines().find(|line| line.starts_with("context verdict=polluter"));
     assert!(

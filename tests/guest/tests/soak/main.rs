@@ -104,7 +104,7 @@ fn epoch(number: usize, time: Duration, cache: &SparseFile, random: &mut Random)
     let text = String::from_utf8_lossy(&output.stdout);
     ensure!(output.status.success() && !text.contains("fail:"), "{}\n{text}", output.status);
     ensure!(watcher.is_running() && scene.counter("palloc.events", "outside")? == 0);
-    check_everything()?;
+    recount_all(..)?;
     Ok(changes)
 }
 

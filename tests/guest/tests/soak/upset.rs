@@ -37,7 +37,8 @@ fn tolerate(what: &str, result: io::Result<()>) -> Result<()> {
 /// Writes a file. Now and then one of the write's own allocations fails.
 fn write(group: &Group, file: &str, value: &str, random: &mut Random) -> Result<()> {
     let mut opened = fs::File::options().write(true).open(group.path().join(file))?;
-    let mut fail_nth = fs::File::options().write(true).open("/proc/thread-self/fail-nth")?;
+    let fail_nth = if has_aids() { "/proc/thread-self/fail-nth" } else { "/dev/null" };
+    let mut fail_nth = fs::File::options().write(true).open(fail_nth)?;
     let (text, nth) =
         (format!("{value}\n"), if random.below(4) == 0 { 1 + random.below(60) } else { 0 });
     io::Write::write_all(&mut fail_nth, nth.to_string().as_bytes())?;
@@ -82,6 +83,7 @@ impl Upsets {
         ];
         let _knobs = knobs
             .iter()
+            .filter(|(path, _)| has_aids() || !path.contains("/fail"))
             .map(|(path, value): &(String, _)| Knob::set(path, value))
             .collect::<Result<_>>()?;
         let spare = (0..16).filter(|bin| !sentinel_bins.contains(bin)).collect();
@@ -163,13 +165,15 @@ impl Upsets {
                     (random.pick(&MEMORY), random.pick(&["offline", "online_movable"]));
                 sh(&format!("timeout 5 sh -c 'echo {state} >{file}' 2>/dev/null || true"))?;
             }
-            5 => fs::write(format!("{FAIL_PAGES}/probability"), *random.pick(&["0", "2", "20"]))?,
+            5 if has_aids() => {
+                fs::write(format!("{FAIL_PAGES}/probability"), *random.pick(&["0", "2", "20"]))?
+            }
             6 => {
                 self.buffers.truncate(random.below(4));
                 let buffer = DmaBuf::new((1 + random.below(2048)) * PAGE);
                 tolerate("a buffer", buffer.map(|buffer| self.buffers.push(buffer)))?;
             }
-            _ => _ = check_everything()?,
+            _ => recount_all(..)?,
         }
         Ok(())
     }
@@ -177,7 +181,9 @@ impl Upsets {
 
 impl Drop for Upsets {
     fn drop(&mut self) {
-        fs::write(format!("{FAIL_PAGES}/probability"), "0").unwrap();
+        if has_aids() {
+            fs::write(format!("{FAIL_PAGES}/probability"), "0").unwrap();
+        }
         fs::write(CPU, "1").unwrap();
         for file in MEMORY.iter().filter(|file| fs::read_to_string(file).unwrap() != "online\n") {
             fs::write(file, "online_movable").unwrap();

@@ -2,10 +2,9 @@
 //! Which pages the exchange moves, and where to.
 
 use std::collections::HashSet;
-use std::fs::OpenOptions;
-use std::os::fd::AsRawFd;
 
 use anyhow::Result;
+use guest_tests::Pin;
 use witness::{machine, page_flags, Map, Mapping, PAGE};
 
 use crate::fixture::*;
@@ -61,18 +60,11 @@ fn the_rate_is_limited() -> Result<()> {
 
 #[test]
 fn pinned_and_locked_pages_stay() -> Result<()> {
-    /// `_IOW('g', 7, struct pin_longterm_test)`; the pin ends when the file is closed.
-    const PIN: libc::c_ulong = 0x4018_6707;
     let levelled = Levelled::new(&[], |_| 0)?;
     wear().set("threshold", "2")?;
     let (free, locked, pinned) = (small_pages(8)?, small_pages(8)?, small_pages(8)?);
-    let gup = OpenOptions::new().read(true).write(true).open("/sys/kernel/debug/gup_test")?;
-    let range = [pinned.address() as u64, pinned.size() as u64, 1];
-    // SAFETY: both ranges are mapped, and `range` is the structure that the ioctl reads.
-    unsafe {
-        assert_eq!(libc::mlock(locked.address() as *const _, locked.size()), 0);
-        assert_eq!(libc::ioctl(gup.as_raw_fd(), PIN, &range), 0);
-    }
+    locked.lock()?;
+    let _pin = Pin::new(&pinned)?;
     let before = [free.frames()?, locked.frames()?, pinned.frames()?];
     heat(&[&free, &locked, &pinned], 8)?;
     let moved =

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{ensure, Result};
+use guest_tests::{recount, Kept};
 pub use witness::wear::*;
 use witness::{machine, Group, Mapping, PAGE};
 
@@ -48,9 +49,7 @@ impl Levelled {
 
     /// Fails unless the trees match the free lists.
     pub fn finish(self) -> Result<()> {
-        let verdict = fs::read_to_string("/sys/kernel/debug/palloc/validate_wear")?;
-        ensure!(verdict.starts_with("ok") && verdict != "ok 0\n", "validation gave {verdict}");
-        Ok(())
+        recount(Kept::WearTrees, 1..)
     }
 }
 
