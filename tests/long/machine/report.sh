@@ -23,7 +23,7 @@ show() {
 systemctl is-active pagectl-apply pagectl-wear | xargs
 cat /sys/fs/cgroup/palloc.fallback
 show boot
-pagectl verify /rt.slice >/dev/null
+pagectl verify /rt.slice >/run/verdict || cat /run/verdict
 systemctl daemon-reload
 systemctl set-property --runtime camera.service MemoryMax=100M CPUWeight=50
 systemctl daemon-reexec

@@ -19,6 +19,8 @@ pub const UNMANAGED: u64 = 1 << 20 | 1 << 32;
 pub const KERNEL: u64 = 1 << 7 | 1 << 26 | 1 << 32;
 /// In `/proc/kpageflags`: up to date, on the LRU, anonymous or swap-backed.
 pub const USER: u64 = 1 << 3 | 1 << 5 | 1 << 12 | 1 << 14;
+/// In `/proc/kpageflags`: a file system has buffers or other data attached to the page.
+pub const PRIVATE: u64 = 1 << 35;
 /// In `/proc/kpageflags`.
 pub const HUGETLB: u64 = 1 << 17;
 

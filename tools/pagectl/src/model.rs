@@ -164,9 +164,12 @@ impl Grants<'_> {
             };
             return Some(format!("group {path:?} asks for {d} {missing}, {cause}"));
         }
-        let missing = config.restricted - grant.restricted;
+        // It is no fault that some of a range of colours have no memory in the group's bins.
+        let has_none = (config.restricted & grant.restricted).is_empty();
+        let missing = config.restricted
+            - if has_none { Set::EMPTY } else { grant.effective[Dimension::Color] };
         (!missing.is_empty() && config.restricted != self.all[Dimension::Color]).then(|| {
-            format!("group {path:?} asks for restricted colour {missing}, which is not among its own or its parent's restricted ones")
+            format!("group {path:?} asks for restricted colour {missing}, which its frames or its parent's restricted colours lack")
         })
     }
 

@@ -214,6 +214,7 @@ fn check_finds_what_apply_would_refuse() {
         ("[groups.'user-.slice']\nbins = 1", "a prefix of names"),
         ("[groups.'camera.servce']\nbins = 1", "did you mean .service?"),
         ("[groups.'/sys/fs/cgroup']\nbins = 1", "the root cannot have bins"),
+        ("[groups.a]\ncolors = '0-7'\nrestricted = '7-8'", "restricted colour 8,"),
         ("[groups.camera.service]\nbins = 1", "needs quotes"),
         ("[groups.'a/../b']", "it has . or .."),
         ("[groups.a]\n[groups.'/a/']", "named twice"),

@@ -74,3 +74,18 @@ fn it_says_whose_pages_are_in_exclusive_frames() -> Result<()> {
     pagectl("verify /rt")?.is(0, &["exclusive frames of [\"/rt\"]: 0\n"]);
     Ok(())
 }
+
+#[test]
+fn a_superblock_that_cannot_move_is_no_fault() -> Result<()> {
+    let _machine = machine_with_map()?;
+    Group::root().set("cgroup.subtree_control", "+memory")?;
+    sh("mkfs.ext4 -qF -b 4096 /dev/ram0 8M; mkdir -p /tmp/disk; blockdev --flushbufs /dev/ram0")?;
+    let mounter = Group::root().child("mounter", &[("palloc.bins", "1")])?;
+    in_cgroups("echo $$ >mounter/cgroup.procs; mount /dev/ram0 /tmp/disk")?;
+    let _mounted = Cleanup("umount /tmp/disk");
+    mounter.set("palloc.bins", "")?;
+    let settings = [("palloc.bins", "0-3"), ("palloc.exclusive", "1"), ("palloc.migrate", "1")];
+    let _rt = Group::root().child("rt", &settings)?;
+    pagectl("verify /rt")?.is(0, &["with a file system's buffers"]);
+    Ok(())
+}

@@ -11,7 +11,7 @@ use pagewright_core::{AddressMap, Dimension, Frames, Pair};
 use serde::Serialize;
 
 use crate::cgroups::{subtree, Cgroups};
-use crate::frames::{for_each_frame, Entries, FREE, HUGETLB, KERNEL, UNMANAGED, USER};
+use crate::frames::{for_each_frame, Entries, FREE, HUGETLB, KERNEL, PRIVATE, UNMANAGED, USER};
 use crate::kernel::Dir;
 use crate::maps::page_size;
 use crate::memory::Memory;
@@ -27,6 +27,8 @@ pub struct Intruder {
     /// Absent for page cache that nobody maps.
     pub pid: Option<u32>,
     pub command: Option<String>,
+    /// A file system may hold on to these, as it does to its superblock, so they are no fault.
+    pub has_buffers: bool,
     pub pages: u64,
 }
 
@@ -34,6 +36,9 @@ impl fmt::Display for Intruder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.pid.zip(self.command.as_ref()) {
             Some((pid, command)) => write!(f, "{} of process {pid} {command:?}", self.pages),
+            None if self.has_buffers => {
+                write!(f, "also {} with a file system's buffers, which may not move,", self.pages)
+            }
             None => write!(f, "{} of page cache", self.pages),
         }?;
         write!(f, " in {:?}", self.cgroup)
@@ -125,7 +130,7 @@ impl Intrusion {
         let charges_tell = cgroups.root.has("memory.stat");
         let has_controller: BTreeMap<&Dir, bool> =
             claims.groups.iter().map(|(g, _)| (g, g.has("memory.stat"))).collect();
-        let mut owners: BTreeMap<(&Dir, Option<u32>), u64> = BTreeMap::new();
+        let mut owners: BTreeMap<(&Dir, Option<u32>, bool), u64> = BTreeMap::new();
         let mut used = used.into_iter().peekable();
         Entries::open("/proc/kpagecgroup")?.read(0..u64::MAX / 8, |frame, inode| {
             let Some((_, flags, holder)) = used.next_if(|next| next.0 == frame) else { return };
@@ -137,27 +142,28 @@ impl Intrusion {
                         u64::from(!charged.is_some_and(|g| g.0.starts_with(&holder.0)));
                 }
                 (Some(Mapper::Other(group, pid)), _) => {
-                    *owners.entry((group, Some(*pid))).or_default() += 1
+                    *owners.entry((group, Some(*pid), false)).or_default() += 1
                 }
                 (None, Some(group)) if group.0.starts_with(&holder.0) => {}
                 (None, Some(group))
                     if has_controller[holder] || !holder.0.starts_with(&group.0) =>
                 {
-                    *owners.entry((group, None)).or_default() += 1;
+                    *owners.entry((group, None, flags & PRIVATE != 0)).or_default() += 1;
                 }
                 (None, _) => found.unattributed_pages += 1,
             }
         })?;
-        for ((group, pid), pages) in owners {
-            found.intruding_pages += pages;
+        for ((group, pid, has_buffers), pages) in owners {
+            found.intruding_pages += if has_buffers { 0 } else { pages };
             found.intruders.push(Intruder {
                 cgroup: cgroups.name(group),
                 pid,
                 command: pid.map(process::name),
+                has_buffers,
                 pages,
             });
         }
-        found.intruders.sort_by_key(|intruder| u64::MAX - intruder.pages);
+        found.intruders.sort_by_key(|intruder| (intruder.has_buffers, u64::MAX - intruder.pages));
         Ok(found)
     }
 }

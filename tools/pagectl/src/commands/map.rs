@@ -94,9 +94,9 @@ struct Presets(&'static [Preset]);
 
 impl fmt::Display for Presets {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|p| {
-            writeln!(f, "{:<18}{}\n{:18}from {}", p.name, p.machine, "", p.source)
-        })?;
+        self.0
+            .iter()
+            .try_for_each(|p| writeln!(f, "{:<18}{:<40}  {}", p.name, p.machine, p.source))?;
         writeln!(f, "A map depends on the DIMMs and the firmware, not only on the processor.")
     }
 }

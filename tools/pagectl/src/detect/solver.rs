@@ -112,7 +112,8 @@ pub fn solve(probe: &mut impl Probe) -> Result<Vec<u64>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::maps::{geometry, PRESETS};
+    use crate::maps::geometry;
+    use crate::presets::PRESETS;
 
     /// 16 GiB whose reads take 300 units, with noise of 10 and an interruption in one of fifty.
     struct Simulated<F> {

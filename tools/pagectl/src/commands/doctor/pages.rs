@@ -73,7 +73,7 @@ pub(super) fn examine(machine: &Machine, report: &mut Report) -> Result<()> {
             let found = Intrusion::find(cgroups, maps, |group| group == dir)?;
             let named: Vec<String> =
                 found.intruders.iter().take(MOST_NAMED).map(ToString::to_string).collect();
-            if !named.is_empty() {
+            if found.intruding_pages > 0 {
                 let text = format!(
                     "{} pages of intruders lie in the exclusive frames of {path:?}: {}.",
                     found.intruding_pages,
