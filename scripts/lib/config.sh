@@ -57,7 +57,7 @@ adapt_config() {
 	local tree=$1 from=$2 to=$3 given name file wanted=(RUST PAGEWRIGHT)
 	given=$(read_config "$from")
 	printf '%s\n' "$given" >"$to"
-	kbuild -s rustavailable || die "Kbuild does not accept this Rust toolchain (see above), so Pagewright would be left out"
+	kbuild -s rustavailable >&2 || die "Kbuild does not accept this Rust toolchain (see above), so Pagewright would be left out"
 
 	settle() { kbuild -s KCONFIG_CONFIG="$to" olddefconfig 2>&1 | { grep -v ':warning: ' || true; } >&2; }
 	set_option() { "$tree/scripts/config" --file "$to" "$@"; }

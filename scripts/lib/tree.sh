@@ -21,8 +21,8 @@ source_id() {
 check_linux_version() {
 	local version
 	version=$(awk '/^(VERSION|PATCHLEVEL|SUBLEVEL) =/ { printf "%s%s", dot, $3; dot = "." }' "$1/Makefile" 2>/dev/null) || true
-	[[ $version == 6.12.* && ${version##*.} -ge 29 ]] ||
-		die "$2 is Linux ${version:-of no known version}; Pagewright needs 6.12.29 or a later 6.12"
+	[[ $version == 6.12.* && ${version##*.} -ge 118 ]] ||
+		die "$2 is Linux ${version:-of no known version}; Pagewright needs a 6.12 after 6.12.117. Debian's newest linux-source-6.12 is in its security suite"
 }
 
 unpack_linux() {

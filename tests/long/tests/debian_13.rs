@@ -9,6 +9,8 @@ const RUN: &str = r#"
     cp -a "$(tests/long/debian-root.sh trixie make,ca-certificates)" "$root"
     rsync -a --exclude=/target --exclude=/.git ./ "$root/pagewright"
     printf '#!/bin/sh\nexit 101\n' | install /dev/stdin "$root/usr/sbin/policy-rc.d"
+    # As the installer would.
+    echo "deb ${PAGEWRIGHT_SECURITY_MIRROR:-http://deb.debian.org/debian-security} trixie-security main" >>"$root/etc/apt/sources.list"
     # The root reaches the network as this machine does.
     for file in /etc/resolv.conf /etc/hosts /etc/ssl/certs/ca-certificates.crt; do cp -L "$file" "$root$file"; done
     unshare --mount sh -ec '

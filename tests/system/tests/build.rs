@@ -96,6 +96,8 @@ fn a_dropped_option_a_failed_patch_and_a_wrong_linux_are_named() {
     fails_with("patches/0002-bad.patch does not apply");
     put(machine.0.path().join("linux/Makefile"), &MAKEFILE.replace("= 12\n", "= 6\n"));
     fails_with("is Linux 6.6.121");
+    put(machine.0.path().join("linux/Makefile"), &MAKEFILE.replace("= 121\n", "= 117\n"));
+    fails_with("is Linux 6.12.117");
 }
 
 #[test]
