@@ -97,6 +97,15 @@ enum Command {
     },
 }
 
+/// The command line without the hidden commands, which clap_complete would offer too.
+fn for_people() -> clap::Command {
+    let all = Cli::command();
+    clap::Command::new("pagectl")
+        .version(env!("CARGO_PKG_VERSION"))
+        .args(all.get_arguments().cloned())
+        .subcommands(all.get_subcommands().filter(|command| !command.is_hide_set()).cloned())
+}
+
 fn dispatch(command: Command, out: Output) -> Result<ExitCode> {
     match command {
         Command::Run(args) => return run::run(&args),
@@ -118,7 +127,7 @@ fn dispatch(command: Command, out: Output) -> Result<ExitCode> {
         Command::Completions { shell } => {
             // clap_complete panics if it cannot write.
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "pagectl", &mut script);
+            clap_complete::generate(shell, &mut for_people(), "pagectl", &mut script);
             io::stdout().write_all(&script)?;
         }
     }

@@ -300,5 +300,6 @@ fn the_manual_and_the_completions_name_the_commands() {
     for args in [&["man"][..], &["completions", "bash"]] {
         let text = String::from_utf8(pagectl(args).stdout).unwrap();
         assert!(["verify", "apply", "plan"].iter().all(|command| text.contains(command)));
+        assert!(!text.contains("janitor"));
     }
 }

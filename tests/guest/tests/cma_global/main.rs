@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The contiguous heap in lend mode. Contiguity itself is judged from outside, in tests/system.
-// boot: --memory 384M --disk 64M --append cma_global=8x16M@128M
+// boot: --memory 384M --disk 64M --append cma_global=8x16M@128M --append nokaslr
 
 mod buffers;
 mod library;

@@ -3,7 +3,7 @@
 //!
 //! `SOAK_SECONDS` is the length, and `SOAK_SEED` repeats the changes of an earlier run.
 // boot: --memory 1G --nodes 2 --disk 256M --disk 256M
-// boot: --append movablecore=384M --append cma_global=2x16M@160M
+// boot: --append movablecore=384M --append cma_global=2x16M@160M --append nokaslr
 
 mod upset;
 

@@ -92,6 +92,7 @@ fn check(request: &Request<'_>, old_maps: &Pair<AddressMap>) -> Result<Vec<Strin
         }
         Err(clash) => {
             check_services_in_turn(request, &model, &memory, &named)?;
+            files.check(&memory, named.clone(), &[], classes)?;
             notes.push(format!("Some services cannot run at the same time: {clash:#}."));
         }
     }
