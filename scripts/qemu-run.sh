@@ -105,6 +105,8 @@ else
 	busybox=$ARM64_ROOT/bin/busybox tools=$ROOT/target/$ARM64_TRIPLE/release boot_line=console=ttyAMA0
 	cargo_options=(--target "$ARM64_TRIPLE" -p pagectl -p pagewright-demo -p cmt -p nightwatch-preload)
 fi
+# At this log level, a hung task shows its stack only if it is a panic.
+[[ $kernel == release || $kernel == stock ]] || boot_line+=" hung_task_panic=1"
 image=$("$ROOT/scripts/build-kernel.sh" "$kernel" "$arch" </dev/null) || exit 255
 (cd "$ROOT" && cargo build --quiet --release --locked --target-dir target "${cargo_options[@]}" </dev/null >&2) ||
 	die "the tools did not build"
