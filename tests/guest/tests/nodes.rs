@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Bins that are whole NUMA nodes.
-// boot: --memory 512M --nodes 4 --cpus 4
+// boot: --memory 512M --nodes 4 --cpus 4 --append nokaslr
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
