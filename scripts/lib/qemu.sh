@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
-# Finds QEMU 10 or later. Older ones can run code that the kernel has just patched away when each CPU
+# Finds QEMU 10 or later. Older ones often run code that the kernel has just patched away when each CPU
 # has a thread, and have another interface for plugins.
 #
 # Debian 12 has it only in its backports. Those packages are unpacked into the cache and never
