@@ -21,6 +21,7 @@ the command's; the status is 255 if the guest dies, times out or logs a kernel r
   --memory SIZE                  default 1G
   --cpus N                       default 2
   --nodes N                      split memory and CPUs evenly among N NUMA nodes
+  --dimm SIZE                    more memory, offline at boot, on a further node without CPUs (x86_64)
   --disk SIZE                    a blank scratch disk, /dev/vda and onwards (repeatable)
   --timeout SECONDS              default 600 with a command; 0 is no limit
   --append ARGS                  more kernel command line (repeatable)
@@ -34,7 +35,7 @@ END
 }
 
 kernel=release arch=x86_64 memory=1G cpus=2 nodes=1 timeout='' append='' share='' icount='' ram_file=''
-rig='' rig_options='' disks=() extra=()
+dimm='' rig='' rig_options='' disks=() extra=()
 while [ $# -gt 0 ]; do
 	option=$1
 	shift
@@ -42,7 +43,7 @@ while [ $# -gt 0 ]; do
 	--) break ;;
 	-h | --help) usage && exit ;;
 	--icount) icount=1 && continue ;;
-	--kernel | --arch | --memory | --cpus | --nodes | --disk | --timeout | --append | --qemu-arg | --share | --ram-file | --rig | --rig-option)
+	--kernel | --arch | --memory | --cpus | --nodes | --dimm | --disk | --timeout | --append | --qemu-arg | --share | --ram-file | --rig | --rig-option)
 		[ $# -gt 0 ] || die "$option needs a value"
 		;;
 	*) die "unknown option $option; the command goes after --, and --help lists the options" ;;
@@ -53,6 +54,7 @@ while [ $# -gt 0 ]; do
 	--memory) memory=$1 ;;
 	--cpus) cpus=$1 ;;
 	--nodes) nodes=$1 ;;
+	--dimm) dimm=$1 ;;
 	--disk) disks+=("$1") ;;
 	--timeout) timeout=$1 ;;
 	--append) append+=" $1" ;;
@@ -85,6 +87,8 @@ mebibytes() {
 [ -z "$rig" ] || { [ -d "$(dirname "$rig")" ] && [ ! -d "$rig" ]; } || die "--rig $rig: expected a file in an existing directory"
 [ -z "$rig_options" ] || [ -n "$rig" ] || die "--rig-option needs --rig"
 memory=$(mebibytes --memory "$memory")
+[ -z "$dimm" ] || dimm=$(mebibytes --dimm "$dimm")
+[ -z "$dimm" ] || { [ "$arch" = x86_64 ] && ((dimm % 128 == 0)); } || die "--dimm needs --arch x86_64 and a multiple of 128M"
 ((memory % nodes == 0)) || die "--memory must divide evenly among $nodes nodes"
 for i in "${!disks[@]}"; do disks[i]=$(mebibytes --disk "${disks[i]}"); done
 [ -n "$timeout" ] || timeout=$(($# > 0 ? 600 : 0))
@@ -144,16 +148,20 @@ backend() {
 	fi
 }
 [ -z "$ram_file" ] || truncate -s ">${memory}M" -- "$ram_file"
-if ((nodes == 1)); then
+if ((nodes == 1)) && [ -z "$dimm" ]; then
 	backend ram "$memory" 0
 	machine+=,memory-backend=ram
 fi
-for ((node = 0; nodes > 1 && node < nodes; node++)); do
+for ((node = 0; (nodes > 1 || ${dimm:-0}) && node < nodes; node++)); do
 	spec=node,nodeid=$node
 	for ((cpu = node; cpu < cpus; cpu += nodes)); do spec+=,cpus=$cpu; done
 	backend "node$node" $((memory / nodes)) $((node * memory / nodes))
 	qemu+=(-numa "$spec,memdev=node$node")
 done
+if [ -n "$dimm" ]; then
+	qemu+=(-m "slots=1,maxmem=$((memory + dimm))M" -numa "node,nodeid=$nodes"
+		-object "memory-backend-ram,id=dimm,size=${dimm}M" -device "pc-dimm,memdev=dimm,node=$nodes")
+fi
 for i in "${!disks[@]}"; do
 	truncate -s "${disks[i]}M" "$run/disk$i"
 	qemu+=(-drive "if=virtio,format=raw,cache=unsafe,file=$(qemu_escape "$run/disk$i")")

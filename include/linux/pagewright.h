@@ -16,12 +16,11 @@
 DECLARE_STATIC_KEY_FALSE(pagewright_key);
 /* On while anything mirrors the free lists: see rust/engine/mirror.rs. */
 DECLARE_STATIC_KEY_FALSE(pagewright_mirrored_key);
-/* On while some pages come from a small part of memory. */
-DECLARE_STATIC_KEY_FALSE(pagewright_narrow_key);
 /* On while exclusive groups withhold frames from everyone else: see rust/engine/withheld.rs. */
 DECLARE_STATIC_KEY_FALSE(pagewright_withheld_key);
 
 #define pagewright_active()	static_branch_unlikely(&pagewright_key)
+#define pagewright_mirrored()	static_branch_unlikely(&pagewright_mirrored_key)
 #define pagewright_withholds()	static_branch_unlikely(&pagewright_withheld_key)
 #define pagewright_picks(ac)	(pagewright_active() && (ac)->picker)
 
@@ -95,8 +94,7 @@ static inline void pagewright_name_page(struct pagewright_scope *scope,
 void pagewright_hook_block_added(unsigned int zone, unsigned long pfn, unsigned int order, int mt);
 void pagewright_hook_block_removed(unsigned int zone, unsigned long pfn, unsigned int order, int mt);
 int pagewright_hook_merge_class(unsigned long pfn);
-bool pagewright_hook_is_narrow(unsigned long pfn);
-bool pagewright_hook_is_placed(unsigned long pfn);
+bool pagewright_hook_holds_block(unsigned long pfn, unsigned int zone);
 
 /* Implemented in Rust: see rust/sys/withheld.rs. */
 bool pagewright_hook_fits_open(unsigned int order);
@@ -110,8 +108,12 @@ bool pagewright_hook_spares_page(unsigned long pfn);
 bool pagewright_hook_spares_group(unsigned int group);
 void pagewright_hook_killed_in_open(void);
 
-void __pagewright_free_runs(struct folio_batch *folios);
-void pagewright_drain_runs(struct zone *zone, bool force);
+bool __pagewright_free_page(struct page *page, unsigned int order);
+void __pagewright_free_folios(struct folio_batch *folios);
+void pagewright_drain_sets(struct zone *zone, bool force);
+void pagewright_drain_sets_of(int cpu, struct zone *zone);
+bool pagewright_decay_sets(void);
+bool __pagewright_fits(struct mm_struct *mm, unsigned int order);
 bool __pagewright_constrains_current(void);
 bool __pagewright_may_collapse(struct folio *folio, struct mm_struct *mm);
 struct folio *__pagewright_new_folio(new_folio_t get, struct folio *src, unsigned long private,
@@ -133,31 +135,24 @@ static inline unsigned int pagewright_zone_id(const struct page *page)
 
 static __always_inline void pagewright_block_added(struct page *page, unsigned int order, int mt)
 {
-	if (static_branch_unlikely(&pagewright_mirrored_key))
+	if (pagewright_mirrored())
 		pagewright_hook_block_added(pagewright_zone_id(page), page_to_pfn(page), order, mt);
 }
 
 static __always_inline void pagewright_block_removed(struct page *page, unsigned int order, int mt)
 {
-	if (static_branch_unlikely(&pagewright_mirrored_key))
+	if (pagewright_mirrored())
 		pagewright_hook_block_removed(pagewright_zone_id(page), page_to_pfn(page), order, mt);
 }
 
-static inline void pagewright_free_runs(struct folio_batch *folios)
+/* True if a prepared page has been freed elsewhere than to Linux's per-CPU lists. */
+#define pagewright_free_page(page, order) \
+	(pagewright_active() && __pagewright_free_page(page, order))
+
+static inline void pagewright_free_folios(struct folio_batch *folios)
 {
 	if (pagewright_active())
-		__pagewright_free_runs(folios);
-}
-
-/* Frames that we have just emptied are wanted in the buddy lists, as are those of narrow owners. */
-static __always_inline bool pagewright_skips_cpu_list(unsigned long pfn)
-{
-	if (!pagewright_active())
-		return false;
-	if (unlikely(current->pagewright_scope) && in_task() &&
-	    current->pagewright_scope->kind == PAGEWRIGHT_SCOPE_BATCH)
-		return true;
-	return static_branch_unlikely(&pagewright_narrow_key) && pagewright_hook_is_narrow(pfn);
+		__pagewright_free_folios(folios);
 }
 
 /* Whether a block has a withheld frame in it. */
@@ -193,6 +188,14 @@ static __always_inline bool pagewright_skips_cpu_list(unsigned long pfn)
 #define pagewright_constrains_current() \
 	(pagewright_active() && __pagewright_constrains_current())
 
+/* Whether the frames of a process have a block of this order, free or not. */
+#define pagewright_fits(mm, order) \
+	(!pagewright_active() || __pagewright_fits(mm, order))
+
+/* Whether a pageblock has a placed page that compaction has nowhere to move to. */
+#define pagewright_holds_block(pfn, zone) \
+	(pagewright_active() && pagewright_hook_holds_block(pfn, zone))
+
 #define pagewright_may_collapse(folio, mm) \
 	(!pagewright_active() || __pagewright_may_collapse(folio, mm))
 
@@ -224,14 +227,19 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 #else /* !CONFIG_PAGEWRIGHT */
 
 #define pagewright_active()				false
+#define pagewright_mirrored()				false
 #define pagewright_withholds()				false
 #define pagewright_picks(ac)				false
 #define PAGEWRIGHT_SCOPE(kind, fill...)			do { } while (0)
 #define pagewright_block_added(page, order, mt)		do { } while (0)
 #define pagewright_block_removed(page, order, mt)	do { } while (0)
-#define pagewright_free_runs(folios)			do { } while (0)
-#define pagewright_drain_runs(zone, force)		do { } while (0)
-#define pagewright_skips_cpu_list(pfn)			false
+#define pagewright_free_page(page, order)		false
+#define pagewright_free_folios(folios)			do { } while (0)
+#define pagewright_drain_sets(zone, force)		do { } while (0)
+#define pagewright_drain_sets_of(cpu, zone)		do { } while (0)
+#define pagewright_decay_sets()				false
+#define pagewright_fits(mm, order)			true
+#define pagewright_holds_block(pfn, zone)		false
 #define pagewright_is_withheld(pfn, order)		false
 #define pagewright_filters(order)			false
 #define pagewright_is_closed(zone)			false

@@ -51,7 +51,7 @@ impl kernel::Module for Fallback {
         zones::ZONES.register()?;
         settings::add_observer(&POLICY)?;
         settings::add_observer(&stat::COUNTS)?;
-        settings::add_observer(&zones::Hotplug)?;
+        settings::add_observer(&zones::MemoryObserver)?;
         File::register(&FILES)?;
         File::register(if cfg!(CONFIG_DEBUG_VM) {
             &DEBUG_FILES

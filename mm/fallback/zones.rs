@@ -52,12 +52,12 @@ pub(crate) fn prepare(cpus: CpusLocked<'_>, policies: u32) -> Result {
         // A new ledger has to hear of steals from the start.
         set_active(cpus, true);
         let ranks_clean = policies & 1 << Policy::Opbs as u32 != 0;
-        let outcome = ZONES.replace(cpus, |zone| {
-            let fits = |state: &ZoneState| state.ledger.is_for(zone.span(), ranks_clean);
+        let outcome = ZONES.replace(cpus, |zone, coverage| {
+            let fits = |state: &ZoneState| state.ledger.is_for(coverage.span(), ranks_clean);
             if zone.lock(|lock| ZONES.get(lock).is_some_and(fits)) {
                 return Ok(None);
             }
-            let ledger = Ledger::new(zone.span(), pageblock_order(), ranks_clean)?;
+            let ledger = Ledger::new(coverage.span(), pageblock_order(), ranks_clean)?;
             Ok(Some(ZoneState {
                 ledger,
                 sweep_for: None,
@@ -101,7 +101,7 @@ fn adopt(zone: LockableZone, block: Pfn) {
             Taint::Clean
         };
         if let Some(state) = ZONES.get_mut(lock) {
-            state.ledger.adopt(block, tally, label, taint);
+            state.ledger.adopt(block, tally, label, taint, zone.span());
         }
     });
 }
@@ -140,10 +140,16 @@ pub fn validate() -> Result<usize, Pfn> {
 }
 
 /// Keeps the ledgers as long as their zones.
-pub(crate) struct Hotplug;
+pub(crate) struct MemoryObserver;
 
-impl GroupObserver for Hotplug {
-    fn memory_changed(&self, cpus: CpusLocked<'_>) -> Result {
+impl GroupObserver for MemoryObserver {
+    fn coverage_grew(&self, cpus: CpusLocked<'_>) -> Result {
         prepare(cpus, IN_USE.load(Relaxed))
+    }
+
+    fn memory_came(&self, zone: LockableZone, frames: PfnRange) {
+        if zone.lock(|lock| ZONES.get(lock).is_some()) {
+            ZONES.adopt(zone, frames.intersection(zone.span()));
+        }
     }
 }

@@ -53,13 +53,8 @@ impl kernel::Module for Wbuddy {
 }
 
 impl Ranker for Wbuddy {
-    fn follow(
-        &self,
-        cpus: CpusLocked<'_>,
-        layout: Option<&Shared<Layout>>,
-        has_memory: &dyn Fn(Pfn) -> bool,
-    ) -> Result {
-        trees::rebuild(cpus, layout, has_memory)
+    fn follow(&self, cpus: CpusLocked<'_>, layout: Option<&Shared<Layout>>) -> Result {
+        trees::rebuild(cpus, layout)
     }
 
     fn role(&self, subject: Subject) -> Role {

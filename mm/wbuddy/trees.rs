@@ -64,25 +64,20 @@ fn with_matching<R>(
 }
 
 /// Replaces every zone's tree with one for `layout`, or with none.
-pub(crate) fn rebuild(
-    cpus: CpusLocked<'_>,
-    layout: Option<&Shared<Layout>>,
-    has_memory: &dyn Fn(Pfn) -> bool,
-) -> Result {
+pub(crate) fn rebuild(cpus: CpusLocked<'_>, layout: Option<&Shared<Layout>>) -> Result {
     let Some(layout) = layout else {
         TREES.clear(cpus);
         return Ok(());
     };
-    TREES.replace(cpus, |zone| {
+    TREES.replace(cpus, |_, coverage| {
+        let span = coverage.span();
         layout
-            .windows(zone.span())
-            .filter(|&pfn| has_memory(pfn))
+            .windows(span)
+            .filter(|&pfn| coverage.has(pfn))
             .try_for_each(records::cover)?;
-        let counts = |pfn: Pfn| records::window(pfn).filter(|_| has_memory(pfn));
+        let counts = |pfn: Pfn| records::window(pfn).filter(|_| coverage.has(pfn));
         Ok(Some(ZoneTree(RefCell::new(Tree::new(
-            layout,
-            zone.span(),
-            counts,
+            layout, span, counts,
         )?))))
     })
 }

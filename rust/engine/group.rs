@@ -2,11 +2,12 @@
 //! What can be known about a group without a lock: its placements, ancestors and counters.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicU64, AtomicU8};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicU8, AtomicUsize};
 
 use kernel::prelude::*;
 use pagewright_core::{GroupId, Placement, Shared};
 use pagewright_sys::cgroup;
+use pagewright_sys::percpu::PerCpu;
 use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
 use pagewright_sys::request::Watermark;
 
@@ -48,14 +49,6 @@ pub(crate) struct View {
     pub(crate) placements: [Option<Shared<Placement>>; 3],
 }
 
-impl View {
-    /// See [`Placement::is_narrow`]. Withheld pages keep off the per-CPU lists anyway.
-    pub(crate) fn is_narrow(&self) -> bool {
-        let open = self.placements[Mode::Open as usize].as_ref();
-        self.standing == Standing::Shared && open.is_some_and(|open| open.is_narrow())
-    }
-}
-
 /// What is counted for each group, in pages unless it says otherwise.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Counter {
@@ -93,26 +86,31 @@ pub enum Counter {
 
 const COUNTERS: usize = Counter::OomKill as usize + 1;
 
+/// Where [`Slot::numbers`] has a mode's allowance.
+fn allowance(mode: Mode) -> usize {
+    COUNTERS + usize::from(mode == Mode::Restricted)
+}
+
 #[derive(Default)]
 struct Slot {
-    /// [`LIVE`], [`NARROW`], [`SHARED`], [`WITHHELD`], and a bit for each [`Mode`] that has a placement.
+    /// [`LIVE`], [`SHARED`], [`WITHHELD`], and a bit for each [`Mode`] that has a placement.
     state: AtomicU8,
     /// See [`Group::generation`].
     generation: AtomicU64,
     /// 0 for the root.
     parent: AtomicU32,
     view: Rcu<View>,
-    /// See [`Group::count_placed`].
-    next_look: [AtomicU64; 2],
-    counters: [AtomicU64; COUNTERS],
+    /// Each [`Counter`], and then the two of [`Group::allowance`].
+    numbers: PerCpu<{ COUNTERS + 2 }>,
+    /// See [`Group::low_watermark`].
+    low_watermark: AtomicUsize,
     /// For the guarantee, and for the hints.
     reclaim: [ReclaimState; 2],
 }
 
 const LIVE: u8 = 1 << Mode::ALL.len();
-const NARROW: u8 = LIVE << 1;
-const SHARED: u8 = LIVE << 2;
-const WITHHELD: u8 = LIVE << 3;
+const SHARED: u8 = LIVE << 1;
+const WITHHELD: u8 = LIVE << 2;
 
 static NEXT_GENERATION: AtomicU64 = AtomicU64::new(1);
 
@@ -142,6 +140,7 @@ impl Group {
     /// Resets the slot for `id`. The group exists once it has a view.
     pub(crate) fn prepare(id: GroupId, parent: Option<GroupId>) -> Result<Group> {
         let slot = SLOTS.ensure(id)?;
+        slot.numbers.ensure()?;
         slot.parent
             .store(parent.map_or(0, |parent| parent.0), Relaxed);
 
@@ -155,12 +154,11 @@ impl Group {
             .generation
             .store(NEXT_GENERATION.fetch_add(1, Relaxed), Release);
         self.slot.reclaim.iter().for_each(ReclaimState::reset);
-        self.slot
-            .next_look
-            .iter()
-            .for_each(|count| count.store(0, Relaxed));
+        self.set_low_watermark(usize::MAX);
+        Mode::ALL
+            .into_iter()
+            .for_each(|mode| _ = self.slot.numbers.take(allowance(mode)));
         let flags = LIVE
-            | if view.is_narrow() { NARROW } else { 0 }
             | match view.standing {
                 Standing::Rest => 0,
                 Standing::Shared => SHARED,
@@ -175,10 +173,10 @@ impl Group {
     pub(crate) fn withdraw(self) {
         self.slot.state.store(0, Release);
         self.slot.view.publish(None);
-        for (i, counter) in self.slot.counters.iter().enumerate() {
-            let count = counter.swap(0, Relaxed);
+        for counter in 0..COUNTERS {
+            let count = self.slot.numbers.take(counter);
             self.parent()
-                .map(|parent| parent.slot.counters[i].fetch_add(count, Relaxed));
+                .map(|parent| parent.slot.numbers.add(counter, count));
         }
     }
 
@@ -208,11 +206,6 @@ impl Group {
     #[inline]
     pub fn has(self, mode: Mode) -> bool {
         self.slot.state.load(Acquire) & 1 << mode as u8 != 0
-    }
-
-    #[inline]
-    pub(crate) fn is_narrow(self) -> bool {
-        self.slot.state.load(Relaxed) & NARROW != 0
     }
 
     #[inline]
@@ -261,39 +254,38 @@ impl Group {
         &self.slot.reclaim[usize::from(mode == Mode::Restricted)]
     }
 
-    /// Counts new pages, and tells whether it is time to look at how many frames are free.
-    #[inline(always)]
-    pub(crate) fn count_placed(self, mode: Mode, pages: usize) -> bool {
-        let (counter, next_look) = self.placed(mode);
-        counter.fetch_add(pages as u64, Relaxed) >= next_look.load(Relaxed)
+    /// How many pages this CPU may take from the zones before it looks at how many frames are free.
+    #[inline]
+    pub(crate) fn allowance(self, mode: Mode) -> usize {
+        self.slot.numbers.add(allowance(mode), 0).max(0) as usize
     }
 
-    /// Sets that time.
-    pub(crate) fn look_again(self, mode: Mode, after_pages: usize) {
-        let (counter, next_look) = self.placed(mode);
-        next_look.store(
-            counter.load(Relaxed).saturating_add(after_pages as u64),
-            Relaxed,
-        );
+    /// Sets that.
+    pub(crate) fn allow(self, mode: Mode, pages: usize) {
+        self.slot.numbers.set(allowance(mode), pages as i64);
     }
 
+    /// Takes pages out of it, and tells whether it is time to look.
     #[inline(always)]
-    fn placed(self, mode: Mode) -> (&'static AtomicU64, &'static AtomicU64) {
-        let Slot {
-            counters,
-            next_look,
-            ..
-        } = self.slot;
-        match mode {
-            Mode::Restricted => (&counters[Counter::RestrictedPlaced as usize], &next_look[1]),
-            _ => (&counters[Counter::Placed as usize], &next_look[0]),
+    pub(crate) fn draw(self, mode: Mode, pages: usize) -> bool {
+        self.slot.numbers.add(allowance(mode), -(pages as i64)) < 0
+    }
+
+    /// The low watermark of the group's frames at the last look. Before the first, all are below it.
+    pub(crate) fn low_watermark(self) -> usize {
+        self.slot.low_watermark.load(Relaxed)
+    }
+
+    pub(crate) fn set_low_watermark(self, pages: usize) {
+        if self.low_watermark() != pages {
+            self.slot.low_watermark.store(pages, Relaxed);
         }
     }
 
     /// Adds to a counter.
     #[inline]
     pub fn count(self, counter: Counter, amount: usize) {
-        self.slot.counters[counter as usize].fetch_add(amount as u64, Relaxed);
+        self.slot.numbers.add(counter as usize, amount as i64);
     }
 
     /// Adds to a counter of `palloc.events`, and wakes those who poll it here or above.
@@ -304,6 +296,6 @@ impl Group {
 
     /// The group's own count, without its live descendants'.
     pub fn counted(self, counter: Counter) -> u64 {
-        self.slot.counters[counter as usize].load(Relaxed)
+        self.slot.numbers.sum(counter as usize) as u64
     }
 }

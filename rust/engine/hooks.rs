@@ -3,14 +3,15 @@
 
 use kernel::prelude::*;
 use pagewright_core::{GroupId, ListType, Order, Pfn, PfnRange};
-use pagewright_sys::hooks::{Compaction, Hooks};
+use pagewright_sys::hooks::{Compaction, Destination, Hooks, Hotplug};
 use pagewright_sys::machine::CpusLocked;
+use pagewright_sys::rcu::Reading;
 use pagewright_sys::request::{AllocRequest, Pages};
 use pagewright_sys::scope::SwapSlot;
 use pagewright_sys::worker::Worker;
-use pagewright_sys::zone::ZoneLock;
+use pagewright_sys::zone::{Zone, ZoneId, ZoneLock};
 
-use crate::alloc::{fast_path, ranking};
+use crate::alloc::{fast_path, lists, ranking};
 use crate::cgroup::settings;
 use crate::fault_inject::Hook;
 use crate::group::{Group, Standing};
@@ -49,12 +50,18 @@ impl Hooks for Engine {
         Group::get(group).is_some_and(has_own_frames) || ranker::active().is_some()
     }
 
-    fn is_narrow(pfn: Pfn) -> bool {
-        owner::of(pfn).is_narrow()
+    #[inline(always)]
+    fn freed(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destination {
+        lists::destination(rcu, pfn, order)
     }
 
-    fn is_placed(pfn: Pfn) -> bool {
-        owner::of(pfn).group().is_some_and(has_own_frames)
+    fn fits(group: GroupId, order: Order) -> bool {
+        !Hook::Collapse.is_in() || by_linux::fits(group, order)
+    }
+
+    fn holds_block(zone: ZoneId, pfn: Pfn) -> bool {
+        Hook::Compaction.is_in()
+            && Zone::with_id(zone).is_some_and(|zone| by_linux::holds_block(zone, pfn))
     }
 
     fn may_collapse(pfn: Pfn, group: GroupId) -> bool {
@@ -107,7 +114,7 @@ impl Hooks for Engine {
         settings::forget_group(group);
     }
 
-    fn memory_changed(cpus: CpusLocked<'_>, incoming: PfnRange) -> Result {
-        settings::follow_memory(cpus, incoming)
+    fn memory_changes(cpus: CpusLocked<'_>, change: Hotplug) -> Result {
+        settings::follow_memory(cpus, change)
     }
 }

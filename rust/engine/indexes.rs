@@ -6,7 +6,7 @@ use pagewright_core::withheld::{Partition, Tally};
 use pagewright_core::{
     Filter, Index, Layout, ListType, MigrateType, Mismatch, Order, Pfn, PfnRange, Placement, Shared,
 };
-use pagewright_sys::machine::CpusLocked;
+use pagewright_sys::machine::{CpusLocked, GEOMETRY};
 use pagewright_sys::zone::{LockableZone, ZoneLock};
 use pagewright_sys::zone_set::ZoneSet;
 
@@ -109,16 +109,27 @@ pub(crate) fn capacity(placement: &Placement, zones: &ZoneSet) -> usize {
     zones.iter().filter_map(of_zone).sum()
 }
 
-/// Gives every zone an index for `layout`, of the windows that have memory.
-pub(crate) fn rebuild(
-    cpus: CpusLocked<'_>,
-    layout: &Shared<Layout>,
-    has_memory: &dyn Fn(Pfn) -> bool,
-) -> Result {
-    INDEXES.replace(cpus, |zone| {
-        let index = Index::new(layout, zone.span(), has_memory)?;
+/// Gives every zone an index for `layout`. The `incoming` frames count as online.
+pub(crate) fn rebuild(cpus: CpusLocked<'_>, layout: &Shared<Layout>, incoming: PfnRange) -> Result {
+    INDEXES.replace(cpus, |zone, coverage| {
+        let mut index = Index::new(layout, coverage.span(), |pfn| coverage.has(pfn))?;
+        let incoming = incoming.intersection(zone.span());
+        for pfn in layout.windows(coverage.span()) {
+            index.set_online(pfn, coverage.is_online(pfn) || incoming.contains(pfn));
+        }
         Ok(Some(Indexed { tally: None, index }))
     })
+}
+
+/// See [`Index::set_online`].
+pub(crate) fn set_online(zone: LockableZone, frames: PfnRange, online: bool) {
+    for pfn in frames.blocks(GEOMETRY.max_order) {
+        zone.lock(|lock| {
+            INDEXES
+                .get_mut(lock)
+                .map(|it| it.index.set_online(pfn, online))
+        });
+    }
 }
 
 /// Starts to count a zone's withheld frames, with its lock held for one order at a time.

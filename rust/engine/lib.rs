@@ -11,7 +11,7 @@
 //! | [`migrate`] | Keeps a page in place when it moves, and moves pages into place |
 //! | [`cgroup`] | The settings, their files, and putting them into force |
 //! | `withheld` | Hides exclusive groups' frames from the rest of Linux |
-//! | [`indexes`], [`ranker`], [`mirror`] | What is kept beside the free lists, and by whom |
+//! | [`indexes`], [`ranker`], [`mirror`], [`coverage`] | What is kept beside the free lists, and by whom |
 //! | [`owner`], [`group`], [`per_group`], `open_zones`, `reclaim_state`, `deadline` | What an allocation can read without a lock |
 //!
 //! Lock order: `cgroup_mutex`, `cpus_read_lock`, the [`cgroup::settings`] mutex, `zone->lock`.
@@ -21,6 +21,7 @@
 
 mod alloc;
 pub mod cgroup;
+pub mod coverage;
 mod deadline;
 mod fault_inject;
 pub mod group;

@@ -15,6 +15,8 @@ use pagewright_sys::lazy::Once;
 use pagewright_sys::machine::{cond_resched, CpusLocked, GEOMETRY};
 use pagewright_sys::zone::{frame_is_online, Blank, LockableZone, PerZone, Zone, ZoneLock};
 
+use crate::coverage::Coverage;
+
 /// What is kept for one zone. All but [`Mirror::adopt`] runs under that zone's lock.
 pub trait Mirror: Sized + Send + 'static {
     /// Whether a mirror that has been replaced is still kept current, until
@@ -98,34 +100,40 @@ impl<T: Mirror> Mirrors<T> {
         self.zones.get(zone).outgoing.as_deref()
     }
 
-    /// Gives each zone that is not empty the mirror that `build` makes for it. A zone for which that
-    /// makes none keeps what it has. Nothing is changed on failure.
+    /// Gives each zone that has anything to cover the mirror that `build` makes for it. A zone for which
+    /// that makes none keeps what it has. Nothing is changed on failure.
     ///
     /// All are built first, since that can fail. Each is then swapped in, and from there on it hears
     /// of changes, so it can adopt what is free with the lock held for only a window at a time.
     pub fn replace(
         &self,
         cpus: CpusLocked<'_>,
-        mut build: impl FnMut(LockableZone) -> Result<Option<T>>,
+        mut build: impl FnMut(LockableZone, &Coverage) -> Result<Option<T>>,
     ) -> Result {
         let mut staged: Table<(LockableZone, Option<KBox<T>>)> = Table::new();
         for zone in Zone::all() {
-            if zone.span().is_empty() {
+            let coverage = Coverage::of(zone);
+            if coverage.span().is_empty() {
                 staged.push((zone, None))?;
-            } else if let Some(mirror) = build(zone)? {
+            } else if let Some(mirror) = build(zone, &coverage)? {
                 staged.push((zone, Some(KBox::new(mirror, GFP_KERNEL)?)))?;
             }
         }
         set_running(cpus, RUNNING.load(Relaxed) | self.bit.load(Relaxed));
         for (zone, mirror) in staged.iter_mut() {
             drop(self.swap(*zone, mirror.take()));
-            let (span, window) = (zone.span(), GEOMETRY.max_order);
-            for first in span.blocks(window) {
-                T::adopt(self, *zone, first.block(window).intersection(span));
-                cond_resched();
-            }
+            self.adopt(*zone, zone.span());
         }
         Ok(())
+    }
+
+    /// [`Mirror::adopt`], for any of a zone's frames.
+    pub fn adopt(&self, zone: LockableZone, frames: PfnRange) {
+        let window = GEOMETRY.max_order;
+        for first in frames.blocks(window) {
+            T::adopt(self, zone, first.block(window).intersection(frames));
+            cond_resched();
+        }
     }
 
     /// Returns what is no longer needed, which must not be freed under the lock.

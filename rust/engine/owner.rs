@@ -8,6 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU16, AtomicU32};
 
 use kernel::prelude::*;
+use pagewright_core::tags::Tags;
 use pagewright_core::{Class, GroupId, Order, Pfn, PfnRange, Placement, Shared, Table};
 use pagewright_sys::lazy::Chunk;
 use pagewright_sys::machine::cond_resched;
@@ -46,7 +47,7 @@ impl Owner {
     }
 
     #[inline]
-    fn id(self) -> GroupId {
+    pub(crate) fn id(self) -> GroupId {
         GroupId(u32::from(self.0) % GroupId::LIMIT as u32)
     }
 
@@ -72,11 +73,15 @@ impl Owner {
         }
     }
 
-    /// Whether the page comes from a small part of memory. On a per-CPU list such pages would be
-    /// out of their owner's reach, and would crowd the next task into those few colours.
-    #[inline]
-    pub(crate) fn is_narrow(self) -> bool {
-        self.is_restricted() || self.group().is_some_and(Group::is_narrow)
+    /// The record that stands for this owner.
+    #[inline(always)]
+    fn record(self) -> u16 {
+        TAGS.of(self.id()) | self.0 & FLAG
+    }
+
+    #[inline(always)]
+    fn recorded(record: u16) -> Owner {
+        Owner(TAGS.group(record & !FLAG).0 as u16 | record & FLAG)
     }
 
     /// Where the page belongs, if anything constrains it.
@@ -93,6 +98,11 @@ impl Owner {
         })
     }
 }
+
+/// The bit of an owner, and of a record, that is no part of the id or the tag.
+const FLAG: u16 = GroupId::LIMIT as u16;
+
+static TAGS: Tags = Tags::new();
 
 const LEAF: usize = 1 << 15;
 const FAN: usize = 1 << 11;
@@ -125,7 +135,9 @@ pub(crate) fn cover(Pfn(pfn): Pfn) -> Result {
 pub fn of(pfn: Pfn) -> Owner {
     records(pfn)
         .and_then(<[_]>::first)
-        .map_or(Owner::UNKNOWN, |record| Owner(record.load(Relaxed)))
+        .map_or(Owner::UNKNOWN, |record| {
+            Owner::recorded(record.load(Relaxed))
+        })
 }
 
 /// The owner of these frames, if they all have the same.
@@ -134,22 +146,36 @@ pub fn of_all(frames: PfnRange) -> Option<Owner> {
     frames.iter().all(|pfn| of(pfn) == first).then_some(first)
 }
 
+/// The frames of one window whose owner differs from that of the frame before, with that owner.
+pub(crate) fn changes(frames: PfnRange) -> impl Iterator<Item = (Pfn, Owner)> {
+    let records = records(frames.start)
+        .unwrap_or_default()
+        .iter()
+        .map(|it| it.load(Relaxed));
+    let mut last = 0;
+    let changes = frames
+        .iter()
+        .zip(records)
+        .filter(move |&(_, it)| core::mem::replace(&mut last, it) != it);
+    changes.map(|(pfn, record)| (pfn, Owner::recorded(record)))
+}
+
 /// Records the owner of one frame.
 #[inline]
 pub fn set_one(pfn: Pfn, owner: Owner) {
     records(pfn)
         .and_then(<[_]>::first)
-        .inspect(|record| record.store(owner.0, Relaxed));
+        .inspect(|record| record.store(owner.record(), Relaxed));
 }
 
 /// Records the owner of frames of one folio.
 #[inline]
 pub fn set(frames: PfnRange, owner: Owner) {
-    let records = records(frames.start).unwrap_or_default();
+    let (records, new) = (records(frames.start).unwrap_or_default(), owner.record());
     records
         .iter()
         .take(frames.len())
-        .for_each(|record| record.store(owner.0, Relaxed));
+        .for_each(|record| record.store(new, Relaxed));
 }
 
 /// For each slot, the owner and above it the class of the page that was swapped out. It is cut into
@@ -184,21 +210,24 @@ fn with_slot<R>(slot: SwapSlot, body: impl FnOnce(&AtomicU32) -> R) -> Option<R>
 
 pub(crate) fn of_slot(slot: SwapSlot) -> (Owner, Class) {
     let record = with_slot(slot, |record| record.load(Relaxed)).unwrap_or(0);
-    (Owner(record as u16), Class((record >> 16) as u16))
+    (Owner::recorded(record as u16), Class((record >> 16) as u16))
 }
 
 pub(crate) fn set_slot(slot: SwapSlot, owner: Owner, class: Class) {
     with_slot(slot, |record| {
-        record.store(u32::from(class.0) << 16 | u32::from(owner.0), Relaxed)
+        record.store(
+            u32::from(class.0) << 16 | u32::from(owner.record()),
+            Relaxed,
+        )
     });
 }
 
 /// Changes every record for which `new` has a replacement. This sleeps.
-fn rewrite(new: impl Fn(Owner) -> Option<Owner>) {
+fn rewrite(new: impl Fn(u16) -> Option<u16>) {
     let branches = FRAMES.get().into_iter().flatten().filter_map(Chunk::get);
     for leaf in branches.flatten().filter_map(Leaf::get) {
         for record in leaf {
-            let _ = record.fetch_update(Relaxed, Relaxed, |old| Some(new(Owner(old))?.0));
+            let _ = record.fetch_update(Relaxed, Relaxed, &new);
         }
         cond_resched();
     }
@@ -208,7 +237,7 @@ fn rewrite(new: impl Fn(Owner) -> Option<Owner>) {
     {
         for part in area.iter() {
             for record in part.iter() {
-                let change = |old: u32| Some(old & !0xffff | u32::from(new(Owner(old as u16))?.0));
+                let change = |old: u32| Some(old & !0xffff | u32::from(new(old as u16)?));
                 let _ = record.fetch_update(Relaxed, Relaxed, change);
             }
             cond_resched();
@@ -218,10 +247,22 @@ fn rewrite(new: impl Fn(Owner) -> Option<Owner>) {
 
 /// Forgets all records, which went stale while the hooks were off.
 pub(crate) fn forget_all() {
-    rewrite(|owner| (owner != Owner::UNKNOWN).then_some(Owner::UNKNOWN));
+    rewrite(|record| (record != 0).then_some(0));
+}
+
+/// Lets a new group own pages. Like [`reparent`], it runs under the settings mutex.
+pub(crate) fn admit(group: GroupId) -> Result {
+    if group.index() >= GroupId::LIMIT {
+        return Err(ENOSPC);
+    }
+    if !TAGS.assign(group) {
+        rewrite(|old| Some(Owner::recorded(old).record()).filter(|&new| new != old));
+        TAGS.recycle();
+    }
+    TAGS.assign(group).then_some(()).ok_or(ENOSPC)
 }
 
 /// Hands one group's pages to another.
 pub(crate) fn reparent(from: GroupId, to: GroupId) {
-    rewrite(|owner| (owner.id() == from).then(|| Owner::new(to, owner.is_restricted())));
+    TAGS.retire(from, to);
 }

@@ -37,14 +37,9 @@ pub enum Role {
 /// See the module's description. It is called only after [`crate::cgroup::settings::set_ranking`] has
 /// turned it on, and in any context unless it says otherwise.
 pub trait Ranker: Sync {
-    /// Prepares for this layout and the windows that have memory, or with `None` for being off.
+    /// Prepares for this layout and the zones' [`crate::coverage`], or with `None` for being off.
     /// This may sleep, under the settings mutex. Nothing is changed on failure.
-    fn follow(
-        &self,
-        cpus: CpusLocked<'_>,
-        layout: Option<&Shared<Layout>>,
-        has_memory: &dyn Fn(Pfn) -> bool,
-    ) -> Result;
+    fn follow(&self, cpus: CpusLocked<'_>, layout: Option<&Shared<Layout>>) -> Result;
 
     /// See [`Role`].
     fn role(&self, subject: Subject) -> Role;
@@ -74,15 +69,11 @@ pub(crate) fn active() -> Option<&'static dyn Ranker> {
 }
 
 /// See [`Ranker::follow`].
-pub(crate) fn follow(
-    cpus: CpusLocked<'_>,
-    layout: Option<&Shared<Layout>>,
-    has_memory: &dyn Fn(Pfn) -> bool,
-) -> Result {
+pub(crate) fn follow(cpus: CpusLocked<'_>, layout: Option<&Shared<Layout>>) -> Result {
     let ranker = RANKER.get().ok_or(ENODEV)?;
 
     let before = ON.swap(layout.is_some(), Relaxed);
     ranker
-        .follow(cpus, layout, has_memory)
+        .follow(cpus, layout)
         .inspect_err(|_| ON.store(before, Relaxed))
 }

@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use kernel::prelude::*;
 use pagewright_core::withheld::Partition;
 use pagewright_core::{
-    scale, share, Filter, Found, GroupId, MigrateType, Order, Orders, Pfn, Placement, Shared,
+    scale, share, Filter, Found, GroupId, MigrateType, Order, Orders, Pfn, Placement, Run, Shared,
 };
 use pagewright_sys::machine::{now_ms, CpusLocked};
 use pagewright_sys::rcu::{self, Reading};
@@ -52,7 +52,13 @@ pub(crate) fn open_frames(rcu: Reading<'_>) -> Option<&Placement> {
 /// Whether the block at `pfn` has a withheld frame.
 #[inline(always)]
 pub(crate) fn touches(pfn: Pfn, order: Order) -> bool {
-    rcu::read(|rcu| open_frames(rcu).is_some_and(|open| !open.contains(pfn, order)))
+    rcu::read(|rcu| touches_in(rcu, pfn, order))
+}
+
+/// The same, for a reader.
+#[inline(always)]
+pub(crate) fn touches_in(rcu: Reading<'_>, pfn: Pfn, order: Order) -> bool {
+    open_frames(rcu).is_some_and(|open| !open.contains(pfn, order))
 }
 
 /// A zone's open part, unless that is all of it.
@@ -63,10 +69,15 @@ pub(crate) fn open_part(zone: ZoneId) -> Option<&'static OpenZone> {
 
 /// Does all that can fail before [`start`].
 pub(crate) fn prepare(open: &Shared<Placement>) -> Result<Shared<Partition>> {
+    prepare_zones()?;
+    Ok(share(Partition::new(open)?)?)
+}
+
+/// The part of that which has to be done again when memory comes.
+pub(crate) fn prepare_zones() -> Result {
     Zone::all()
         .filter(|zone| !zone.span().is_empty())
-        .try_for_each(|zone| OpenZone::ensure(zone.id()).map(drop))?;
-    Ok(share(Partition::new(open)?)?)
+        .try_for_each(|zone| OpenZone::ensure(zone.id()).map(drop))
 }
 
 /// Follows the root's placement, which has just been published and indexed.
@@ -191,5 +202,11 @@ impl Withheld for Hooks {
     ) -> Option<Found> {
         let open = open_frames(zone.rcu())?;
         indexes::get(zone, open.layout())?.find_any(list, sizes, order, Filter::within(open))
+    }
+
+    #[inline(always)]
+    fn open_run(zone: &ZoneLock<'_>, list: MigrateType, pages: usize) -> Option<(Found, Order)> {
+        let (open, longest) = (open_frames(zone.rcu())?, Order(pages.checked_ilog2()?));
+        indexes::get(zone, open.layout())?.find_run(list, open, longest.min(Run::MAX_ORDER))
     }
 }

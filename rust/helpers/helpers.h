@@ -49,18 +49,34 @@ void pagewright_cpus_unlock(void);
 void pagewright_set_key(struct static_key_false *key, bool on);
 void pagewright_set_active(bool active);
 void pagewright_set_mirrored(bool mirrored);
-void pagewright_set_narrow(bool narrow);
 void pagewright_set_withheld(bool withheld);
 void pagewright_cond_resched(void);
 void pagewright_sleep_killable(unsigned int ms);
 u64 pagewright_now_ms(void);
 bool pagewright_task_is_dying(void);
+bool pagewright_task_is_real_time(void);
 bool pagewright_task_is_exiting(void);
 bool pagewright_task_can_back_out(void);
 bool pagewright_oom_trylock(void);
 void pagewright_oom_unlock(void);
 char *pagewright_boot_parameter(const char *name);
-int pagewright_hook_memory_changes(unsigned long start, unsigned long end);
+
+enum pagewright_hotplug {
+	PAGEWRIGHT_COMING,
+	PAGEWRIGHT_CAME,
+	PAGEWRIGHT_LEAVING,
+	PAGEWRIGHT_GONE,
+};
+
+int pagewright_hook_memory_changes(unsigned int step, unsigned int zone, unsigned long start,
+				   unsigned long end);
+
+/* percpu.c */
+s64 *pagewright_percpu_alloc(size_t count);
+s64 pagewright_percpu_add(s64 *pointer, s64 amount);
+void pagewright_percpu_set(s64 *pointer, s64 value);
+s64 pagewright_percpu_sum(s64 *pointer, bool clear);
+unsigned int pagewright_online_cpus(void);
 
 /* zone.c */
 struct pagewright_zone_pages {
@@ -137,6 +153,7 @@ void pagewright_scope_enter_group(struct pagewright_scope *scope, u16 group);
 void pagewright_scope_leave(struct pagewright_scope *scope);
 unsigned long pagewright_swap_slot(swp_entry_t entry, unsigned int *type);
 bool pagewright_hook_constrains(unsigned int group);
+bool pagewright_hook_fits(unsigned int group, unsigned int order);
 bool pagewright_hook_may_collapse(unsigned long pfn, unsigned int group);
 bool pagewright_hook_must_split(unsigned long pfn, unsigned int order);
 void pagewright_hook_moved(unsigned long from, unsigned long to, unsigned int order);

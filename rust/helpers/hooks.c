@@ -26,6 +26,11 @@ bool __pagewright_may_collapse(struct folio *folio, struct mm_struct *mm)
 	return pagewright_hook_may_collapse(folio_pfn(folio), pagewright_mm_group(mm));
 }
 
+bool __pagewright_fits(struct mm_struct *mm, unsigned int order)
+{
+	return pagewright_hook_fits(pagewright_mm_group(mm), order);
+}
+
 struct folio *__pagewright_new_folio(new_folio_t get, struct folio *src, unsigned long private,
 				     enum migrate_reason reason)
 {

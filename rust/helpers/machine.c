@@ -6,11 +6,11 @@
 #include <linux/memory.h>
 #include <linux/moduleparam.h>
 #include <linux/oom.h>
+#include <linux/sched/rt.h>
 #include <linux/slab.h>
 
 DEFINE_STATIC_KEY_FALSE(pagewright_key);
 DEFINE_STATIC_KEY_FALSE(pagewright_mirrored_key);
-DEFINE_STATIC_KEY_FALSE(pagewright_narrow_key);
 DEFINE_STATIC_KEY_FALSE(pagewright_withheld_key);
 
 void pagewright_rcu_lock(void)
@@ -51,11 +51,6 @@ void pagewright_set_mirrored(bool mirrored)
 	pagewright_set_key(&pagewright_mirrored_key, mirrored);
 }
 
-void pagewright_set_narrow(bool narrow)
-{
-	pagewright_set_key(&pagewright_narrow_key, narrow);
-}
-
 void pagewright_set_withheld(bool withheld)
 {
 	pagewright_set_key(&pagewright_withheld_key, withheld);
@@ -79,6 +74,11 @@ u64 pagewright_now_ms(void)
 bool pagewright_task_is_dying(void)
 {
 	return fatal_signal_pending(current) || (current->flags & PF_EXITING);
+}
+
+bool pagewright_task_is_real_time(void)
+{
+	return rt_or_dl_task(current);
 }
 
 bool pagewright_task_is_exiting(void)
@@ -122,13 +122,28 @@ char *pagewright_boot_parameter(const char *name)
 static int __maybe_unused memory_event(struct notifier_block *block, unsigned long event, void *data)
 {
 	struct memory_notify *range = data;
+	enum pagewright_hotplug step;
 
-	if (event == MEM_GOING_ONLINE)
-		return notifier_from_errno(pagewright_hook_memory_changes(range->start_pfn,
-							range->start_pfn + range->nr_pages));
-	if (event == MEM_ONLINE || event == MEM_CANCEL_ONLINE || event == MEM_OFFLINE)
-		pagewright_hook_memory_changes(0, 0);
-	return NOTIFY_OK;
+	switch (event) {
+	case MEM_GOING_ONLINE:
+		step = PAGEWRIGHT_COMING;
+		break;
+	case MEM_ONLINE:
+		step = PAGEWRIGHT_CAME;
+		break;
+	case MEM_GOING_OFFLINE:
+		step = PAGEWRIGHT_LEAVING;
+		break;
+	case MEM_CANCEL_ONLINE:
+	case MEM_OFFLINE:
+		step = PAGEWRIGHT_GONE;
+		break;
+	default:
+		return NOTIFY_OK;
+	}
+	return notifier_from_errno(pagewright_hook_memory_changes(step,
+			pagewright_zone_id(pfn_to_page(range->start_pfn)), range->start_pfn,
+			range->start_pfn + range->nr_pages));
 }
 
 static int __init follow_memory_hotplug(void)

@@ -8,15 +8,17 @@ use core::ptr;
 
 use kernel::ffi::{c_int, c_uint};
 use kernel::prelude::*;
+use pagewright_core::lists::ListKey;
 use pagewright_core::{GroupId, ListType, Order, Pfn, PfnRange};
 
 use crate::c;
 use crate::ffi::errno;
-use crate::machine::CpusLocked;
+use crate::machine::{CpusLocked, GEOMETRY};
+use crate::rcu::Reading;
 use crate::request::{lend, without_runs, AllocRequest, Pages, Picker, NO_KEY};
 use crate::scope::SwapSlot;
 use crate::worker::Worker;
-use crate::zone::{list_type, ZoneLock};
+use crate::zone::{list_type, ZoneId, ZoneLock};
 
 /// Compaction's need for a place to move one folio to.
 ///
@@ -47,7 +49,42 @@ impl Compaction<'_> {
     }
 }
 
-/// The hooks.  Only those that say so may sleep.
+/// Where a freed page goes.
+#[derive(Clone, Copy)]
+pub enum Destination {
+    /// To Linux's per-CPU lists.
+    Linux,
+    /// To the zone's free lists.
+    Zone,
+    /// To a placement's per-CPU lists if it is a single page and there is room, or else to the zone.
+    Lists(ListKey),
+}
+
+/// A step of memory hotplug.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    /// The zone spans the frames, which are about to be freed into it.
+    Coming,
+    /// They have been.
+    Came,
+    /// They may be about to go.
+    Leaving,
+    /// They have gone, or are not coming after all.
+    Gone,
+}
+
+/// What happens to which frames.
+#[derive(Clone, Copy)]
+pub struct Hotplug {
+    /// What happens.
+    pub step: Step,
+    /// Their zone.
+    pub zone: ZoneId,
+    /// The frames, in whole windows.
+    pub frames: PfnRange,
+}
+
+/// The hooks. Only those that say so may sleep.
 pub trait Hooks {
     /// Serves a call of the page allocator. It may sleep if the request may.
     fn allocate(request: &AllocRequest<'_>) -> Option<Pages>;
@@ -57,10 +94,12 @@ pub trait Hooks {
     fn block_removed(zone: ZoneLock<'_>, list: ListType, order: Order, pfn: Pfn);
     /// Whether this group's tasks must not be served from the per-CPU lists.
     fn constrains(group: GroupId) -> bool;
-    /// Whether the page that is being freed at `pfn` must not go to the per-CPU lists.
-    fn is_narrow(pfn: Pfn) -> bool;
-    /// Whether that page was for a group with a placement.
-    fn is_placed(pfn: Pfn) -> bool;
+    /// The block at `pfn` is being freed, and Linux would keep it on a per-CPU list.
+    fn freed(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destination;
+    /// Whether the group's frames have a block of this order, free or not.
+    fn fits(group: GroupId, order: Order) -> bool;
+    /// Whether the pageblock at `pfn` has a placed page that compaction has nowhere to move to.
+    fn holds_block(zone: ZoneId, pfn: Pfn) -> bool;
     /// Whether the folio at `pfn` may become part of a huge page of this group.
     fn may_collapse(pfn: Pfn, group: GroupId) -> bool;
     /// KSM merges only pages for which this is the same.
@@ -84,8 +123,8 @@ pub trait Hooks {
     fn group_removed(group: GroupId);
     /// A group's id is about to be reused. The group may never have been added.
     fn group_freed(group: GroupId);
-    /// Memory has come or gone, or `incoming` is about to come.
-    fn memory_changed(cpus: CpusLocked<'_>, incoming: PfnRange) -> Result;
+    /// Memory is coming or going. An error keeps it from [coming](Step::Coming).
+    fn memory_changes(cpus: CpusLocked<'_>, change: Hotplug) -> Result;
 }
 
 /// The functions that the macro forwards to. Each trusts its caller in C to pass what the
@@ -127,12 +166,22 @@ pub mod entry {
         H::constrains(GroupId(group))
     }
 
-    pub unsafe fn is_narrow<H: Hooks>(pfn: usize) -> bool {
-        H::is_narrow(Pfn(pfn))
+    #[inline(always)]
+    pub unsafe fn freed<H: Hooks>(pfn: usize, order: c_uint) -> u64 {
+        // SAFETY: the helpers ask in a read-side critical section.
+        match H::freed(unsafe { Reading::new() }, Pfn(pfn), Order(order)) {
+            Destination::Linux => NO_KEY,
+            Destination::Zone => c::PAGEWRIGHT_KEY_ZONE.into(),
+            Destination::Lists(key) => key.get(),
+        }
     }
 
-    pub unsafe fn is_placed<H: Hooks>(pfn: usize) -> bool {
-        H::is_placed(Pfn(pfn))
+    pub unsafe fn fits<H: Hooks>(group: c_uint, order: c_uint) -> bool {
+        H::fits(GroupId(group), Order(order))
+    }
+
+    pub unsafe fn holds_block<H: Hooks>(pfn: usize, zone: c_uint) -> bool {
+        H::holds_block(ZoneId(zone as usize), Pfn(pfn))
     }
 
     pub unsafe fn may_collapse<H: Hooks>(pfn: usize, group: c_uint) -> bool {
@@ -207,12 +256,31 @@ pub mod entry {
         H::group_freed(GroupId(group));
     }
 
-    pub unsafe fn memory_changes<H: Hooks>(start: usize, end: usize) -> c_int {
+    pub unsafe fn memory_changes<H: Hooks>(
+        step: c_uint,
+        zone: c_uint,
+        start: usize,
+        end: usize,
+    ) -> c_int {
+        let step = match step {
+            c::PAGEWRIGHT_COMING => Step::Coming,
+            c::PAGEWRIGHT_CAME => Step::Came,
+            c::PAGEWRIGHT_LEAVING => Step::Leaving,
+            _ => Step::Gone,
+        };
+        let frames = Pfn(start).align_down(GEOMETRY.max_order).until(Pfn(end));
+        let change = Hotplug {
+            step,
+            zone: ZoneId(zone as usize),
+            frames,
+        };
         // SAFETY: memory notifiers run inside `mem_hotplug_begin()`, which takes the lock.
-        errno(H::memory_changed(
-            unsafe { CpusLocked::new() },
-            Pfn(start).until(Pfn(end)),
-        ))
+        let outcome = H::memory_changes(unsafe { CpusLocked::new() }, change);
+        if step == Step::Coming {
+            errno(outcome)
+        } else {
+            0
+        }
     }
 }
 
@@ -226,8 +294,9 @@ macro_rules! export_hooks {
             pagewright_hook_block_removed =
                 block_removed(zone: u32, pfn: usize, order: u32, mt: i32) -> ();
             pagewright_hook_constrains = constrains(group: u32) -> bool;
-            pagewright_hook_is_narrow = is_narrow(pfn: usize) -> bool;
-            pagewright_hook_is_placed = is_placed(pfn: usize) -> bool;
+            pagewright_hook_freed = freed(pfn: usize, order: u32) -> u64;
+            pagewright_hook_fits = fits(group: u32, order: u32) -> bool;
+            pagewright_hook_holds_block = holds_block(pfn: usize, zone: u32) -> bool;
             pagewright_hook_may_collapse = may_collapse(pfn: usize, group: u32) -> bool;
             pagewright_hook_merge_class = merge_class(pfn: usize) -> i32;
             pagewright_hook_must_split = must_split(pfn: usize, order: u32) -> bool;
@@ -241,7 +310,8 @@ macro_rules! export_hooks {
             pagewright_hook_group_added = group_added(group: u32, parent: u32) -> i32;
             pagewright_hook_group_removed = group_removed(group: u32) -> ();
             pagewright_hook_group_freed = group_freed(group: u32) -> ();
-            pagewright_hook_memory_changes = memory_changes(start: usize, end: usize) -> i32;
+            pagewright_hook_memory_changes =
+                memory_changes(step: u32, zone: u32, start: usize, end: usize) -> i32;
         }
     };
 }

@@ -15,6 +15,7 @@ pub mod kunit;
 pub mod lazy;
 pub mod machine;
 pub mod mm;
+pub mod percpu;
 pub mod rcu;
 pub mod request;
 pub mod scope;

@@ -50,12 +50,6 @@ impl CpusLocked<'_> {
         unsafe { c::pagewright_set_mirrored(active) }
     }
 
-    /// Patches [`crate::hooks::Hooks::is_narrow`] in or out.
-    pub fn set_narrow_hook_active(self, active: bool) {
-        // SAFETY: the lock that the helper needs is held.
-        unsafe { c::pagewright_set_narrow(active) }
-    }
-
     /// Patches the hooks of [`crate::withheld`] in or out.
     pub fn set_withheld_hooks_active(self, active: bool) {
         // SAFETY: the lock that the helper needs is held.
@@ -85,6 +79,12 @@ pub fn now_ms() -> u64 {
 pub fn task_is_dying() -> bool {
     // SAFETY: the helper has no requirements.
     unsafe { c::pagewright_task_is_dying() }
+}
+
+/// Whether the current task has a real-time or deadline priority, if only a borrowed one.
+pub fn task_is_real_time() -> bool {
+    // SAFETY: the helper has no requirements.
+    unsafe { c::pagewright_task_is_real_time() }
 }
 
 /// Whether the current task is exiting, and so has work to finish even if it was killed.

@@ -6,6 +6,7 @@ use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 
 use kernel::ffi::{c_uint, c_void};
+use pagewright_core::lists::{Batch, ListKey};
 use pagewright_core::pick::{Choice, ZoneRequest};
 use pagewright_core::text::Line;
 use pagewright_core::{GroupId, Order, Pfn, Run};
@@ -68,18 +69,22 @@ pub trait Picker: FnMut(&ZoneLock<'_>, &ZoneRequest) -> Option<Choice> {}
 
 impl<F: FnMut(&ZoneLock<'_>, &ZoneRequest) -> Option<Choice>> Picker for F {}
 
-/// A [`Picker`] that may take a whole [`Run`] around the frame that it chooses.
-pub trait RunPicker: FnMut(&ZoneLock<'_>, &ZoneRequest) -> Option<(Choice, Run)> {}
+/// A [`Picker`] that fills a per-CPU list. It is asked until it gives nothing or the [`Batch`] is
+/// full, and may take a whole [`Run`] around each frame that it chooses unless one page is wanted.
+pub trait RunPicker: FnMut(&ZoneLock<'_>, &ZoneRequest, Batch) -> Option<(Choice, Run)> {}
 
-impl<F: FnMut(&ZoneLock<'_>, &ZoneRequest) -> Option<(Choice, Run)>> RunPicker for F {}
+impl<F: FnMut(&ZoneLock<'_>, &ZoneRequest, Batch) -> Option<(Choice, Run)>> RunPicker for F {}
 
 #[inline(always)]
 pub(crate) fn without_runs(mut picker: impl Picker) -> impl RunPicker {
-    move |zone: &ZoneLock<'_>, request: &ZoneRequest| Some((picker(zone, request)?, Run::default()))
+    move |zone: &ZoneLock<'_>, request: &ZoneRequest, _| {
+        Some((picker(zone, request)?, Run::default()))
+    }
 }
 
-/// The key of a picker whose pages do not come in runs.
-pub(crate) const NO_KEY: u64 = 0;
+/// The key of a picker that has no lists.
+pub(crate) const NO_KEY: u64 = c::PAGEWRIGHT_KEY_NONE as u64;
+const _: () = assert!(c::PAGEWRIGHT_KEY_WHOLE as usize == ListKey::WHOLE);
 
 /// A picker for C, which must not use it once the borrow has ended.
 #[inline(always)]
@@ -103,6 +108,10 @@ pub(crate) fn lend<P: RunPicker>(picker: &mut P, key: u64) -> c::pagewright_pick
         let Some(migratetype) = list_type(request.migratetype).usable() else {
             return false;
         };
+        let batch = Batch {
+            wanted: request.wanted as usize,
+            taken: request.taken as usize,
+        };
         let request = ZoneRequest {
             order: Order(request.order),
             migratetype,
@@ -113,7 +122,7 @@ pub(crate) fn lend<P: RunPicker>(picker: &mut P, key: u64) -> c::pagewright_pick
             free: request.free,
             free_cma: request.free_cma,
         };
-        let Some((Choice { found, claim }, run)) = picker(&lock, &request) else {
+        let Some((Choice { found, claim }, run)) = picker(&lock, &request, batch) else {
             return false;
         };
         let (block, frame, order) = (found.block.0, found.frame.0, found.order.0);
@@ -268,16 +277,15 @@ impl<'a> AllocRequest<'a> {
                 .is_some_and(|scope| scope.is_open_fault_in(self.facts().mm))
     }
 
-    /// A number that goes up by one with each call by the same task.
+    /// The task's place in its rotation, which then moves on by so many pages.
     #[inline]
-    pub fn next_turn(&self) -> usize {
+    pub fn take_turns(&self, pages: usize) -> usize {
         if !self.in_task() {
             return 0;
         }
         // SAFETY: the counter is the current task's, and interrupts leave it alone.
         let turn = unsafe { &mut *self.facts().turn };
-        *turn = turn.wrapping_add(1);
-        *turn as usize
+        core::mem::replace(turn, turn.wrapping_add(pages as u32)) as usize
     }
 
     /// Serves the request as Linux does while memory is not short.
@@ -299,16 +307,40 @@ impl<'a> AllocRequest<'a> {
         self.pick_keyed(watermark, NO_KEY, without_runs(picker))
     }
 
-    /// The same, except that what is left of a run goes to this CPU's next requests with the same
-    /// `key`, without the picker. Interrupts and larger orders have no runs.
+    /// Whether per-CPU lists can serve the request. Interrupts and larger orders have none.
     #[inline(always)]
-    pub fn pick_keyed(
+    pub fn can_be_listed(&self) -> bool {
+        self.in_task() && self.order() == Order::PAGE
+    }
+
+    /// Serves it with a page that is waiting on this CPU's lists for `key`.
+    #[inline(always)]
+    pub fn take_listed(&self, key: ListKey) -> Option<Pages> {
+        // SAFETY: as in `first_attempt`. The request is for one page, as the helper requires.
+        self.can_be_listed()
+            .then(|| unsafe { Pages::new(c::pagewright_request_listed(self.0, key.get()), 0) })?
+    }
+
+    /// Serves it from those lists, in the first zone where they have a page or `picker` fills them.
+    #[inline(always)]
+    pub fn refill(
+        &self,
+        watermark: Watermark,
+        key: ListKey,
+        picker: impl RunPicker,
+    ) -> Option<Pages> {
+        self.can_be_listed()
+            .then(|| self.pick_keyed(watermark, key.get(), picker))?
+    }
+
+    /// Only a request that [can be listed](Self::can_be_listed) may have a key.
+    #[inline(always)]
+    fn pick_keyed(
         &self,
         watermark: Watermark,
         key: u64,
         mut picker: impl RunPicker,
     ) -> Option<Pages> {
-        let key = if self.in_task() { key } else { NO_KEY };
         let mut picker = lend(&mut picker, key);
         // SAFETY: as in `first_attempt`. The helper uses the picker only during the call.
         unsafe {

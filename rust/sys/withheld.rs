@@ -37,6 +37,8 @@ pub trait Withheld {
         order: Order,
         sizes: Orders,
     ) -> Option<Found>;
+    /// The same for a single page, and the order of an open run around it of up to `pages`.
+    fn open_run(zone: &ZoneLock<'_>, list: MigrateType, pages: usize) -> Option<(Found, Order)>;
 }
 
 /// Whether a question covers CMA areas.
@@ -117,18 +119,41 @@ pub mod entry {
         let zone = unsafe { ZoneLock::new(zone as usize) };
         let find =
             |list| H::open_block(&zone, list, Order(order), Order(least).through(Order(most)));
-        let Some(found) = list_type(mt).usable().and_then(find) else {
+        let found = list_type(mt).usable().and_then(find);
+        // SAFETY: `choice` is the caller's variable.
+        unsafe { answer(found.map(|found| (found, Order::PAGE)), choice) }
+    }
+
+    pub unsafe fn open_run<H: Withheld>(
+        zone: c_uint,
+        mt: c_int,
+        pages: c_uint,
+        choice: *mut c::pagewright_choice,
+    ) -> bool {
+        // SAFETY: `rmqueue_bulk()` holds the zone's lock, and no proof is in use.
+        let zone = unsafe { ZoneLock::new(zone as usize) };
+        let find = |list| H::open_run(&zone, list, pages as usize);
+        // SAFETY: `choice` is the caller's variable.
+        unsafe { answer(list_type(mt).usable().and_then(find), choice) }
+    }
+
+    /// # Safety
+    ///
+    /// `choice` can be written.
+    #[inline(always)]
+    unsafe fn answer(run: Option<(Found, Order)>, choice: *mut c::pagewright_choice) -> bool {
+        let Some((found, Order(run_order))) = run else {
             return false;
         };
         let (block, frame, order) = (found.block.0, found.frame.0, found.order.0);
-        // SAFETY: `choice` is the caller's variable.
+        // SAFETY: by this function's requirements.
         unsafe {
             choice.write(c::pagewright_choice {
                 block,
                 frame,
                 order,
                 claim: false,
-                run_order: 0,
+                run_order,
                 run_steps: 0,
             })
         };
@@ -155,6 +180,8 @@ macro_rules! export_withheld {
                 zone: u32, mt: i32, order: u32, least: u32, most: u32,
                 choice: *mut c::pagewright_choice
             ) -> bool;
+            pagewright_hook_open_run =
+                open_run(zone: u32, mt: i32, pages: u32, choice: *mut c::pagewright_choice) -> bool;
         }
     };
 }

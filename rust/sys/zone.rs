@@ -173,6 +173,12 @@ impl LockableZone {
         unsafe { c::pagewright_drain(self.zone.0.as_ptr()) }
     }
 
+    /// The same for the placements' lists alone.
+    pub fn drain_placed(self) {
+        // SAFETY: the zone is valid.
+        unsafe { c::pagewright_drain_sets(self.zone.0.as_ptr(), false) }
+    }
+
     /// Runs `body` under the zone's lock, with interrupts off.
     pub fn lock<R>(self, body: impl FnOnce(&mut ZoneLock<'_>) -> R) -> R {
         // SAFETY: the zone is valid, the calls pair up, and the proof cannot outlive `body`.
@@ -338,6 +344,12 @@ pub fn frame_kind(pfn: Pfn) -> FrameKind {
 pub fn frame_is_free(pfn: Pfn) -> bool {
     // SAFETY: the helper accepts any number.
     unsafe { c::pagewright_frame_is_free(pfn.0) }
+}
+
+/// Returns the pages on the placements' per-CPU lists to their zones.
+pub fn drain_placed_pages() {
+    // SAFETY: the helper takes null for every zone.
+    unsafe { c::pagewright_drain_sets(core::ptr::null_mut(), false) }
 }
 
 /// Returns the pages on every CPU's lists to their zones. This may sleep.

@@ -191,10 +191,11 @@ impl Ledger {
     }
 
     /// Sets a block's record from a count that was made under the same hold of the lock.
-    pub fn adopt(&mut self, pfn: Pfn, tally: Tally, label: Label, taint: Taint) {
+    /// `zone` is the zone's span.
+    pub fn adopt(&mut self, pfn: Pfn, tally: Tally, label: Label, taint: Taint, zone: PfnRange) {
         let index = self.index(pfn);
-        let claimable = self.start(index) >= self.span.start
-            && self.start(index.wrapping_add(1)) <= self.span.end;
+        let claimable =
+            self.start(index) >= zone.start && self.start(index.wrapping_add(1)) <= zone.end;
         let Some(block) = self.blocks.get_mut(index) else {
             return;
         };

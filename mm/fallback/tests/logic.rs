@@ -20,9 +20,10 @@ struct Zone {
 impl Zone {
     /// A zone that is full of user pages.
     fn new(blocks: usize) -> Zone {
-        let mut ledger =
-            Ledger::new(BASE.run_of(blocks * BLOCK), Order(BLOCK_ORDER), true).unwrap();
-        (0..blocks).for_each(|i| ledger.adopt(at(i), Tally::default(), Label::User, Taint::Clean));
+        let span = BASE.run_of(blocks * BLOCK);
+        let mut ledger = Ledger::new(span, Order(BLOCK_ORDER), true).unwrap();
+        (0..blocks)
+            .for_each(|i| ledger.adopt(at(i), Tally::default(), Label::User, Taint::Clean, span));
         Zone {
             free: Vec::new(),
             migratetypes: vec![MigrateType::Movable; blocks],
@@ -262,9 +263,10 @@ fn no_block_is_mixed_for_a_spare_page_or_before_other_zones_are_tried() {
 
 #[test]
 fn frames_outside_the_ledger_are_ignored_and_edge_blocks_are_never_claimed() {
-    let mut ledger = Ledger::new((BASE + 1).until(at(2) - 1), Order(BLOCK_ORDER), true).unwrap();
+    let span = (BASE + 1).until(at(2) - 1);
+    let mut ledger = Ledger::new(span, Order(BLOCK_ORDER), true).unwrap();
     for pfn in [Pfn(0), at(0) + 1, at(1), at(2), Pfn::MAX] {
-        ledger.adopt(pfn, Tally::default(), Label::User, Taint::Tainted);
+        ledger.adopt(pfn, Tally::default(), Label::User, Taint::Tainted, span);
         ledger.add(pfn, Order(0), Label::User);
         ledger.settle();
         assert_eq!(

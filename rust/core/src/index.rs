@@ -97,12 +97,14 @@ const LISTS: usize = Order::COUNT * MigrateType::ALL.len();
 #[derive(Clone, Copy)]
 struct Window {
     class: u16,
+    online: bool,
     /// The window's place in [`Index::slots`].
     slot: u32,
 }
 
 const NO_MEMORY: Window = Window {
     class: 1 << 15,
+    online: false,
     slot: u32::MAX,
 };
 
@@ -147,6 +149,8 @@ pub struct Index {
     slots: Table<Pfn>,
     /// Where each window-sized coset starts in `slots`, and at last the number of slots.
     slot_starts: Table<usize>,
+    /// How many windows of each such coset are online.
+    online: Table<usize>,
     lists: Table<List>,
     /// For each list, the block that came last, or [`NONE`]. It is filed in the list only when the
     /// next one comes, because most blocks are split or merged before that.
@@ -171,6 +175,7 @@ impl Index {
         let window = |pfn: Pfn| match has_memory(pfn) {
             true => Window {
                 class: layout.class_of(pfn).0,
+                online: true,
                 slot: 0,
             },
             false => NO_MEMORY,
@@ -187,6 +192,7 @@ impl Index {
         crate::sort_by(&mut slots, |&pfn| (coset(pfn), pfn));
         let start = |first: usize| slots.partition_point(|&pfn| coset(pfn) < first);
         let slot_starts = Table::build((layout.class_count() >> top) + 1, start)?;
+        let online = Table::collect(slot_starts.windows(2).map(|pair| pair[1] - pair[0]))?;
         for (slot, &pfn) in slots.iter().enumerate() {
             windows[number(pfn)].slot = slot as u32;
         }
@@ -222,6 +228,7 @@ impl Index {
             classes,
             slots,
             slot_starts,
+            online,
             lists,
             newest,
             filed_pages,
@@ -232,6 +239,26 @@ impl Index {
     #[inline]
     pub fn layout(&self) -> &Shared<Layout> {
         &self.layout
+    }
+
+    /// Notes whether the window at `pfn` has its memory now. All have at first. One that has not
+    /// keeps its room in the index, but is no part of any capacity.
+    pub fn set_online(&mut self, pfn: Pfn, online: bool) {
+        let number = pfn
+            .block_number(self.max_order)
+            .wrapping_sub(self.first_window);
+        let Some(window) = self.windows.get_mut(number) else {
+            return;
+        };
+        let coset = Class(window.class).coset(self.layout.window_depth());
+        if let Some(count) = self
+            .online
+            .get_mut(coset)
+            .filter(|_| window.online != online)
+        {
+            *count = count.wrapping_add_signed(if online { 1 } else { -1 });
+            window.online = online;
+        }
     }
 
     /// How many free pages of this migratetype there are.
@@ -266,15 +293,13 @@ impl Index {
         self.class(pfn).filter(|class| class.0 < NO_MEMORY.class)
     }
 
-    /// The zone's windows that have memory: a class that each group of like ones has, and how many
+    /// The zone's windows that are online: a class that each group of like ones has, and how many
     /// they are.
     pub(crate) fn windows(&self) -> impl Iterator<Item = (Class, usize)> + '_ {
         let depth = self.layout.window_depth();
-        let counts = self
-            .slot_starts
-            .windows(2)
-            .map(|pair| pair[1].wrapping_sub(pair[0]));
-        counts
+        self.online
+            .iter()
+            .copied()
             .enumerate()
             .filter(|&(_, count)| count > 0)
             .map(move |(coset, count)| (Class((coset << depth) as u16), count))
@@ -555,6 +580,26 @@ impl Index {
                 .next()?;
             self.find_class(migratetype, order.through(order), want, class)
         })
+    }
+
+    /// The same for a single frame, and the order of the largest part around that frame, up to
+    /// `longest`, which `placement` wholly allows.
+    pub fn find_run(
+        &self,
+        migratetype: MigrateType,
+        placement: &Placement,
+        longest: Order,
+    ) -> Option<(Found, Order)> {
+        let found = self.find_any(
+            migratetype,
+            Orders::ALL,
+            Order::PAGE,
+            Filter::within(placement),
+        )?;
+        let class = self.class(found.frame)?;
+        let mut orders = Order(1).through(found.order.min(longest)).rev();
+        let order = orders.find(|&order| placement.allows(class, order));
+        Some((found, order.unwrap_or(Order::PAGE)))
     }
 
     /// A part of order `want` in the highest window that has one in a block in `orders`. It has

@@ -301,6 +301,25 @@ impl PresentClasses {
         Ok(PresentClasses { depth, cosets })
     }
 
+    /// Whether the window at `window` is like one that was counted.
+    pub fn has(&self, layout: &Layout, window: Pfn) -> bool {
+        self.cosets.get(layout.class_of(window).coset(self.depth))
+    }
+
+    /// Whether each class here is in one of `windows` too. It reads no more of them than it must.
+    pub fn are_all_in(mut self, layout: &Layout, mut windows: impl Iterator<Item = Pfn>) -> bool {
+        let mut left = self.cosets.iter().count();
+        while left > 0 {
+            let Some(window) = windows.next() else {
+                return false;
+            };
+            let coset = layout.class_of(window).coset(self.depth);
+            left -= usize::from(self.cosets.get(coset));
+            self.cosets.put(coset, false);
+        }
+        true
+    }
+
     /// The classes that have memory, lowest first.
     pub fn classes(&self) -> impl Iterator<Item = Class> + '_ {
         let members = |coset: usize| coset << self.depth..(coset + 1) << self.depth;

@@ -43,6 +43,7 @@ mod heap;
 pub mod hierarchy;
 mod index;
 mod layout;
+pub mod lists;
 mod map;
 pub mod map_text;
 mod migratetype;
@@ -54,6 +55,7 @@ pub mod reclaim;
 mod rotation;
 pub mod set;
 mod sort;
+pub mod tags;
 pub mod text;
 pub mod withheld;
 

@@ -146,6 +146,15 @@ impl PfnRange {
         self.start.max(other.start).until(self.end.min(other.end))
     }
 
+    /// These, those of `other`, and all between.
+    pub fn hull(self, other: PfnRange) -> PfnRange {
+        match (self.is_empty(), other.is_empty()) {
+            (true, _) => other,
+            (_, true) => self,
+            _ => self.start.min(other.start).until(self.end.max(other.end)),
+        }
+    }
+
     /// Each frame, lowest first.
     #[inline]
     pub fn iter(self) -> impl DoubleEndedIterator<Item = Pfn> + Clone {

@@ -146,16 +146,12 @@ fn pick_any(
 /// already has the order of the compaction's `goal` is not broken up.
 pub fn compaction_target(
     index: &Index,
-    request: &ZoneRequest,
     source: Pfn,
+    order: Order,
+    pageblock_order: Order,
     goal: Option<Order>,
     filter: Filter<'_>,
 ) -> Option<Found> {
-    let ZoneRequest {
-        order,
-        pageblock_order,
-        ..
-    } = *request;
     let pageblock = |pfn: Pfn| pfn.block_number(pageblock_order);
     let end = goal
         .filter(|&goal| goal > Order::PAGE)

@@ -2,6 +2,7 @@
 //! The frames that a request may have, and the order in which it goes round them.
 
 use crate::bitmap::Bitmap;
+use crate::lists::ListKey;
 use crate::rotation::Rotation;
 use crate::{
     Bits, Class, Dimension, Layout, Order, OutOfMemory, Pair, Pfn, PfnRange, PresentClasses, Run,
@@ -63,7 +64,7 @@ pub struct Placement {
     /// For each pair of depths `inner <= outer`: the cosets at `outer` that contain a coset at
     /// `inner` whose classes are all allowed.
     holders: Table<Bitmap>,
-    narrow: bool,
+    key: ListKey,
     rotation: Rotation,
 }
 
@@ -117,13 +118,13 @@ impl Placement {
             .last()
             .unwrap_or(Order::PAGE);
         let rotation = Rotation::new(layout, &classes, spread, whole)?;
-        let narrow = classes.len() * 8 <= present.classes().count();
+        let key = ListKey::new(classes.len(), present.classes().count());
         Ok(Placement {
             layout: layout.clone(),
             frames,
             spread,
             holders,
-            narrow,
+            key,
             rotation,
         })
     }
@@ -144,9 +145,10 @@ impl Placement {
         self.spread
     }
 
-    /// Whether it has an eighth of the machine's classes or less.
-    pub fn is_narrow(&self) -> bool {
-        self.narrow
+    /// The name of its per-CPU lists.
+    #[inline]
+    pub fn key(&self) -> ListKey {
+        self.key
     }
 
     /// How many frames are allowed in a block of this order that has a frame of this class in it.

@@ -3,7 +3,7 @@
 //!
 //! A *lane* is one of the bins or colours that the pages go round, and a *round* has a page in each.
 //! Where that can be done a small block at a time, the turns come in *runs* that one block serves, so
-//! that the allocator needs the zone's lock only once for each.
+//! that the allocator has to search only once for each.
 
 use core::num::NonZeroUsize;
 
@@ -36,7 +36,7 @@ const _: () = assert!(Run::MAX_ORDER.pages() * Run::STEP_BITS <= u64::BITS as us
 
 impl Run {
     /// The order of the longest run. A step has this many bits, and all of them fit in 64.
-    const MAX_ORDER: Order = Order(include!("run_order.in"));
+    pub const MAX_ORDER: Order = Order(include!("run_order.in"));
     const STEP_BITS: usize = Run::MAX_ORDER.index();
 
     /// The frames of a block of this order, a lane at a time, unless that would upset the rounds.

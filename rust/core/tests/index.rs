@@ -132,7 +132,7 @@ proptest! {
         let filter = Filter::within(&placement);
         let mut parts = zone.parts(MigrateType::Movable, Order::PAGE, filter);
         parts.retain(|part| part.order < Order(4) && part.frame.0 >> 4 > source.0 >> 4);
-        match compaction_target(&zone.index, &REQUEST, source, Some(Order(9)), filter) {
+        match compaction_target(&zone.index, source, Order::PAGE, REQUEST.pageblock_order, Some(Order(9)), filter) {
             Some(target) => prop_assert!(parts.contains(&target)),
             None => prop_assert!(parts.iter().all(|part| part.frame.0 >> 5 == source.0 >> 5)),
         }

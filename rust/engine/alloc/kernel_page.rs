@@ -1,14 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! A single kernel page for a task of a group that has a placement.
 
+use pagewright_core::lists::Batch;
 use pagewright_core::pick::{pick, Search, ZoneRequest};
-use pagewright_core::{Filter, Order};
+use pagewright_core::{Filter, Order, Run};
 use pagewright_sys::request::{AllocRequest, Pages};
-use pagewright_sys::zone::ZoneLock;
 
-use super::linux;
-use crate::group::{Counter, Group, Mode, Standing};
-use crate::indexes;
+use super::{linux, lists};
+use crate::group::{Counter, Group, Standing};
 use crate::owner::{self, Owner};
 
 #[inline(never)]
@@ -43,25 +42,30 @@ pub(super) fn count_placed(group: Group, page: Pages) -> Pages {
 /// A preference is not worth a mixed pageblock. It is worth converting a free one, but a narrow
 /// placement can use little of each, so that stops once an eighth of the zone lies idle in them.
 fn in_frames(request: &AllocRequest<'_>, group: Group) -> Option<Pages> {
-    request.pick(
+    lists::refill(
+        request,
+        group,
         group.watermark(),
-        |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
-            let filter = Filter::within(group.placement(zone.rcu(), Mode::Open)?);
-            let index = indexes::for_filter(zone, filter)?;
-            let may_claim = index.free_pages(in_zone.migratetype) < in_zone.managed / 8;
+        |index, placement, in_zone, batch| {
+            if batch.taken >= Batch::SMALL {
+                return None;
+            }
+            let may_claim =
+                batch.taken == 0 && index.free_pages(in_zone.migratetype) < in_zone.managed / 8;
             let request = ZoneRequest {
                 may_claim,
                 may_steal: false,
                 ..*in_zone
             };
-            pick(
+            let choice = pick(
                 index,
                 &Search {
                     request,
-                    filter,
+                    filter: Filter::within(placement),
                     wanted: None,
                 },
-            )
+            )?;
+            Some((choice, Run::default()))
         },
     )
 }

@@ -3,11 +3,13 @@
 //!
 //! [`fast_path`] serves a task's own faults. Any other request is sorted by [`classify`], and
 //! served by [`place`], [`kernel_page`] or [`linux`]. While a policy ranks frames, [`ranking`] comes before both.
+//! Single pages of a placement come from its per-CPU [`lists`].
 
 mod classify;
 pub(crate) mod fast_path;
 mod kernel_page;
 mod linux;
+pub(crate) mod lists;
 mod place;
 pub(crate) mod ranking;
 mod user;

@@ -12,7 +12,7 @@ use super::user::{MoveReason, UserAlloc};
 use super::{kernel_page, linux};
 use crate::group::{Counter, Group, Mode, Standing};
 use crate::owner;
-use crate::reclaim::{self, Purpose, Step, Waiter};
+use crate::reclaim::{Purpose, Step, Waiter};
 
 #[inline(never)]
 pub(super) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
@@ -37,7 +37,7 @@ pub(super) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
 /// Linux serves these from its per-CPU lists. Just after a change of settings, those can still have
 /// a page that is now withheld.
 #[inline(never)]
-pub(super) fn in_open_frames(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
+fn in_open_frames(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
     let order = request.order();
     let fits = order == Order::PAGE || alloc.can_fit(order);
     let given = if fits {
@@ -63,12 +63,13 @@ fn place(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
 
 #[inline(always)]
 pub(super) fn count_placed(request: &AllocRequest<'_>, alloc: &UserAlloc, pages: Pages) -> Pages {
-    if alloc.moving.is_none()
-        && alloc
-            .group
-            .count_placed(alloc.mode, request.order().pages())
-    {
-        reclaim::look(request, alloc.group, alloc.mode);
+    if alloc.moving.is_none() {
+        let counter = if alloc.mode == Mode::Restricted {
+            Counter::RestrictedPlaced
+        } else {
+            Counter::Placed
+        };
+        alloc.group.count(counter, request.order().pages());
     }
     pages
 }

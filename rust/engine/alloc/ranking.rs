@@ -90,6 +90,7 @@ fn user_page(
     )?;
     owner::set(pages.pfn().block(request.order()), alloc.owner);
     Some(if constrained {
+        alloc.draw(request);
         place::count_placed(request, alloc, pages)
     } else {
         pages

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! An allocation of a user page: whose it is, and which frames will do for it.
 
-use pagewright_core::pick::{pick, Choice, Search, ZoneRequest};
+use pagewright_core::pick::{pick, Search, ZoneRequest};
 use pagewright_core::{Class, Filter, GroupId, Order, Pfn, Placement};
 use pagewright_sys::rcu::{self, Reading};
 use pagewright_sys::request::{AllocRequest, Pages, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
+use super::lists;
 use crate::group::{Group, Mode, Standing};
-use crate::indexes;
 use crate::owner::Owner;
+use crate::{indexes, reclaim};
 
 /// Which of the allowed classes a page should get.
 #[derive(Clone, Copy)]
@@ -148,17 +149,36 @@ impl UserAlloc {
         if let ClassHint::Offset(index) = self.hint {
             index
         } else {
-            request.next_turn()
+            request.take_turns(1)
         }
     }
 
     /// Takes acceptable frames that are free now.
     #[inline(always)]
     pub(super) fn pick(&self, request: &AllocRequest<'_>, watermark: Watermark) -> Option<Pages> {
+        let is_plain = matches!(self.hint, ClassHint::Next) && self.mode == Mode::Open;
+        if is_plain
+            && request.can_be_listed()
+            && self.group.standing() != Standing::Rest
+            && self.moving.is_none()
+        {
+            return lists::user_page(request, self.group, watermark);
+        }
         let turn = self.turn(request);
-        request.pick(watermark, |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
-            self.choose(zone, in_zone, turn)
-        })
+        let pages = request.pick(watermark, |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
+            let search = self.search(zone, in_zone, turn);
+            pick(indexes::for_filter(zone, search.filter)?, &search)
+        })?;
+        self.draw(request);
+        Some(pages)
+    }
+
+    /// Notes that the request's frames have come straight from a zone.
+    #[inline(always)]
+    pub(super) fn draw(&self, request: &AllocRequest<'_>) {
+        if self.moving.is_none() && self.group.draw(self.mode, request.order().pages()) {
+            reclaim::look(request, self.group, self.mode);
+        }
     }
 
     /// What to look for in one zone.
@@ -182,16 +202,5 @@ impl UserAlloc {
             filter,
             wanted,
         }
-    }
-
-    /// Chooses acceptable frames in one zone.
-    pub(super) fn choose(
-        &self,
-        zone: &ZoneLock<'_>,
-        request: &ZoneRequest,
-        turn: usize,
-    ) -> Option<Choice> {
-        let search = self.search(zone, request, turn);
-        pick(indexes::for_filter(zone, search.filter)?, &search)
     }
 }

@@ -8,9 +8,10 @@ use core::fmt;
 
 use kernel::prelude::*;
 use pagewright_core::hierarchy::Hierarchy;
-use pagewright_core::GroupId;
+use pagewright_core::{GroupId, PfnRange};
 use pagewright_sys::lazy::Once;
 use pagewright_sys::machine::CpusLocked;
+use pagewright_sys::zone::LockableZone;
 
 /// Follows the life of every group. All of it runs under the settings mutex, and may sleep.
 pub trait GroupObserver: Sync {
@@ -26,10 +27,13 @@ pub trait GroupObserver: Sync {
     /// The group's id is about to be free. Its children have gone before it.
     fn group_freed(&self, _group: GroupId, _parent: GroupId) {}
 
-    /// Memory has come or gone, or is about to come, which an error prevents.
-    fn memory_changed(&self, _cpus: CpusLocked<'_>) -> Result {
+    /// Mirrors need room for more: see [`crate::coverage`]. An error keeps that memory from coming.
+    fn coverage_grew(&self, _cpus: CpusLocked<'_>) -> Result {
         Ok(())
     }
+
+    /// These frames have come online.
+    fn memory_came(&self, _zone: LockableZone, _frames: PfnRange) {}
 
     /// Prints lines of `palloc.stat` for a subtree, given its groups' ids.
     fn stat(&self, _subtree: &[GroupId], _out: &mut dyn fmt::Write) -> Result {

@@ -3,13 +3,14 @@
 
 use kernel::prelude::*;
 use pagewright_core::hierarchy::{Grant, GroupConfig, Hierarchy};
+use pagewright_core::withheld::Partition;
 use pagewright_core::{
     share, Dimension, Frames, GroupId, Layout, Pfn, PfnRange, Placement, PresentClasses, Shared,
     Spread, Table,
 };
 use pagewright_sys::machine::{cond_resched, CpusLocked};
 use pagewright_sys::rcu::Prepared;
-use pagewright_sys::zone::{frame_is_online, Zone};
+use pagewright_sys::zone::{drain_placed_pages, frame_is_online, LockableZone, Zone};
 use pagewright_sys::zone_set::ZoneSet;
 
 use crate::group::{Group, Mode, Standing, View};
@@ -31,6 +32,18 @@ impl Memory {
             layout: share(layout)?,
             present,
             incoming,
+        })
+    }
+
+    /// Whether these frames, which have come or gone, change which classes have memory.
+    pub(super) fn is_changed_by(&self, frames: PfnRange, online: bool) -> Result<bool> {
+        let layout = &*self.layout;
+        Ok(match online {
+            true => layout
+                .windows(frames)
+                .any(|pfn| !self.present.has(layout, pfn)),
+            false => !PresentClasses::new(layout, layout.windows(frames))?
+                .are_all_in(layout, windows(layout, PfnRange::EMPTY)),
         })
     }
 
@@ -159,6 +172,8 @@ pub(super) struct Published {
     indexed: Option<Shared<Layout>>,
     /// The layout that the ranker follows, while it is on.
     ranked: Option<Shared<Layout>>,
+    /// The open frames, while any are withheld.
+    partition: Option<Shared<Partition>>,
 }
 
 impl Published {
@@ -166,9 +181,26 @@ impl Published {
         self.views.get(id.index())?.as_ref()
     }
 
-    /// Whether the hooks are active, and so owners are being recorded.
-    pub(super) fn is_hooked(&self) -> bool {
-        self.hooked.is_some()
+    /// Follows frames that have come or gone, where the mirrors have room and no placement changes.
+    pub(super) fn set_online(
+        &self,
+        cpus: CpusLocked<'_>,
+        zone: LockableZone,
+        frames: PfnRange,
+        online: bool,
+    ) -> Result {
+        if online {
+            let mut windows = self.hooked.iter().flat_map(|layout| layout.windows(frames));
+            windows.try_for_each(owner::cover)?;
+            self.partition
+                .as_ref()
+                .map_or(Ok(()), |_| withheld::prepare_zones())?;
+        }
+        indexes::set_online(zone, frames, online);
+        self.partition
+            .as_ref()
+            .inspect(|partition| withheld::start(cpus, partition));
+        Ok(())
     }
 
     /// Gives a new group its first view.
@@ -224,7 +256,6 @@ impl Published {
         };
 
         let (layout, incoming) = (&plan.memory.layout, plan.memory.incoming);
-        let has_memory = |pfn: Pfn| has_memory(pfn, incoming);
         let is_current = |known: &Option<Shared<Layout>>| {
             known.as_ref().is_some_and(|l| Shared::ptr_eq(l, layout))
         };
@@ -242,7 +273,7 @@ impl Published {
         };
         if rerank {
             let layout = plan.ranking.then_some(layout);
-            ranker::follow(cpus, layout, &has_memory)?;
+            ranker::follow(cpus, layout)?;
             self.ranked = layout.cloned();
         }
         let needs_index = plan.lingering && self.indexed.is_some()
@@ -256,22 +287,20 @@ impl Published {
             self.indexed.is_some()
         };
         if reindex && needs_index {
-            indexes::rebuild(cpus, layout, &has_memory)?;
+            indexes::rebuild(cpus, layout, incoming)?;
         }
 
         if withheld::is_active() && open(&views).is_none() {
             withheld::stop(cpus);
+            self.partition = None;
         }
         for (group, copy) in changed.iter_mut() {
             if let Some((view, copy)) = views[group.id()].as_ref().zip(copy.take()) {
                 group.publish(view, copy);
             }
         }
-        let narrow = plan.restricting || views.iter().flatten().any(View::is_narrow);
-        if narrow || !plan.lingering {
-            cpus.set_narrow_hook_active(narrow);
-        }
         self.views = views;
+        drain_placed_pages();
         if reindex {
             if needs_index {
                 INDEXES.drop_outgoing()
@@ -281,7 +310,7 @@ impl Published {
             self.indexed = needs_index.then(|| layout.clone());
         }
         if let Some(partition) = partition {
-            withheld::start(cpus, &partition);
+            withheld::start(cpus, self.partition.insert(partition));
         }
         self.unhook_if_idle(cpus, plan);
         Ok(())

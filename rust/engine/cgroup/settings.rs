@@ -14,15 +14,17 @@ use pagewright_core::{
 };
 use pagewright_sys::cgroup::Path;
 use pagewright_sys::files::Refusal;
+use pagewright_sys::hooks::{Hotplug, Step};
 use pagewright_sys::lazy::Once;
 use pagewright_sys::machine::{CpusLocked, GEOMETRY};
 use pagewright_sys::refuse;
+use pagewright_sys::zone::Zone;
 use pagewright_sys::zone_set::ZoneSet;
 
 use super::observer::{self, observers, GroupObserver};
 use super::publish::{Memory, Plan, Published};
 use crate::group::Group;
-use crate::owner;
+use crate::{coverage, owner};
 
 /// See the module's description.
 pub struct Settings {
@@ -172,6 +174,29 @@ impl State {
         )?;
         (self.settings.grants, self.settings.memory) = (grants, memory);
         Ok(())
+    }
+
+    /// Lays the maps over all memory again, which rebuilds every placement and index.
+    fn survey_again(&mut self, cpus: CpusLocked<'_>) -> Result {
+        let layout = Layout::new(*self.settings.layout().maps(), GEOMETRY).map_err(|_| ENOMEM)?;
+        let memory = Memory::survey(layout, self.settings.memory.incoming)?;
+        let grants = match self
+            .settings
+            .hierarchy
+            .resolve(&memory.layout, &memory.present, &[])
+        {
+            Ok(grants) => grants,
+            Err(Conflict::OutOfMemory) => return Err(ENOMEM),
+            Err(conflict) => {
+                pr_warn!(
+                    "after memory hotplug: {}\n",
+                    explain(conflict, GroupId::ROOT, ENOSPC)
+                );
+                // The grants stay as they were, and the indexes still have to cover what is new.
+                Table::collect(self.settings.grants.iter().copied())?
+            }
+        };
+        self.commit_memory(cpus, memory, grants)
     }
 
     /// Changes a switch that no grant depends on.
@@ -327,6 +352,7 @@ pub(crate) fn init() -> Result {
         default_cache_map: None,
     };
     settings.grants = settings.resolve().map_err(|_| ENOMEM)?;
+    owner::admit(GroupId::ROOT)?;
     let mut published = Published::default();
     published.add(
         &settings.plan(),
@@ -432,6 +458,7 @@ pub fn add_group(id: GroupId, parent: GroupId) -> Result {
                 Group::prepare(id, Some(parent))?,
                 settings.grant(parent)?.inherited(),
             );
+            owner::admit(id)?;
             settings.grants.entry(id.index())?;
             observers().try_for_each(|observer| observer.group_added(id, Some(parent)))?;
             settings.hierarchy.add(id, parent)?;
@@ -471,13 +498,6 @@ pub fn retire_group(id: GroupId) {
 pub fn forget_group(id: GroupId) {
     let Some(group) = Group::get(id) else { return };
     let parent = group.parent().map_or(GroupId::ROOT, Group::id);
-    // This reads a record for every frame, so it is done without the mutex.
-    if STATE
-        .get()
-        .is_some_and(|state| state.lock().published.is_hooked())
-    {
-        owner::reparent(id, parent);
-    }
     let _ = write(
         |cpus,
          State {
@@ -485,6 +505,7 @@ pub fn forget_group(id: GroupId) {
              published,
          }|
          -> Result {
+            owner::reparent(id, parent);
             observers().for_each(|observer| observer.group_freed(id, parent));
             settings.hierarchy.remove(id);
             settings.grants.get_mut(id.index()).map(Option::take);
@@ -494,30 +515,33 @@ pub fn forget_group(id: GroupId) {
     );
 }
 
-/// Lays the maps over the memory again. Memory that cannot be indexed does not come online.
-pub(crate) fn follow_memory(cpus: CpusLocked<'_>, incoming: PfnRange) -> Result {
-    let Some(state) = STATE.get() else {
+/// Follows memory hotplug. Memory that cannot be indexed does not come online.
+pub(crate) fn follow_memory(
+    cpus: CpusLocked<'_>,
+    Hotplug { step, zone, frames }: Hotplug,
+) -> Result {
+    let Some((state, zone)) = STATE.get().zip(Zone::with_id(zone)) else {
         return Ok(());
     };
     let state = &mut *state.lock();
-    observers().try_for_each(|observer| observer.memory_changed(cpus))?;
-    let layout = Layout::new(*state.settings.layout().maps(), GEOMETRY).map_err(|_| ENOMEM)?;
-    let memory = Memory::survey(layout, incoming)?;
-    match state
-        .settings
-        .hierarchy
-        .resolve(&memory.layout, &memory.present, &[])
-    {
-        Ok(grants) => state.commit_memory(cpus, memory, grants),
-        Err(Conflict::OutOfMemory) => Err(ENOMEM),
-        Err(conflict) => {
-            pr_warn!(
-                "after memory hotplug: {}\n",
-                explain(conflict, GroupId::ROOT, ENOSPC)
-            );
-            // The grants stay as they were, and the indexes still have to cover what is new.
-            let grants = Table::collect(state.settings.grants.iter().copied())?;
-            state.commit_memory(cpus, memory, grants)
+    let online = step == Step::Coming;
+    state.settings.memory.incoming = if online { frames } else { PfnRange::EMPTY };
+    if step == Step::Gone && zone.pages().managed == 0 {
+        coverage::forget(zone.id());
+    }
+    match step {
+        Step::Came => {
+            observers().for_each(|observer| observer.memory_came(zone, frames));
+            Ok(())
         }
+        Step::Leaving => coverage::keep(zone.id(), frames),
+        Step::Coming if !coverage::has_room(zone, frames) => {
+            coverage::grow(zone.id(), frames, || {
+                observers().try_for_each(|observer| observer.coverage_grew(cpus))?;
+                state.survey_again(cpus)
+            })
+        }
+        _ if state.settings.memory.is_changed_by(frames, online)? => state.survey_again(cpus),
+        _ => state.published.set_online(cpus, zone, frames, online),
     }
 }

@@ -2,14 +2,14 @@
 //! Keeps a page's placement when Linux moves, collapses, merges or swaps it.
 
 use pagewright_core::pick::{compaction_target, Choice, ZoneRequest};
-use pagewright_core::{Class, Filter, GroupId, Order, Pfn, PfnRange};
+use pagewright_core::{Class, Filter, Found, GroupId, Order, Pfn, PfnRange};
 use pagewright_sys::hooks::Compaction;
 use pagewright_sys::rcu;
 
 use pagewright_sys::scope::SwapSlot;
-use pagewright_sys::zone::ZoneLock;
+use pagewright_sys::zone::{frame_is_free, pageblock_order, LockableZone, ZoneLock};
 
-use crate::group::{Counter, Group};
+use crate::group::{Counter, Group, Standing};
 use crate::indexes;
 use crate::owner::{self, Owner};
 
@@ -26,6 +26,50 @@ pub(crate) fn moved(from: PfnRange, to: Pfn) {
     }
 }
 
+fn target(
+    zone: &ZoneLock<'_>,
+    owner: Owner,
+    pfn: Pfn,
+    order: Order,
+    goal: Option<Order>,
+) -> Option<Found> {
+    let within = owner.placement(zone.rcu())?;
+    let index = indexes::get(zone, within.layout())?;
+    compaction_target(
+        index,
+        pfn,
+        order,
+        pageblock_order(),
+        goal,
+        Filter::within(within),
+    )
+}
+
+/// A pageblock cannot become a huge page while one page in it has no target, so moving the others
+/// would be in vain. Only the first few owners are asked about.
+pub(crate) fn holds_block(zone: LockableZone, block: Pfn) -> bool {
+    const OWNERS: usize = 4;
+    let is_placed = |owner: Owner| {
+        constraining(owner)
+            .is_some_and(|group| owner.is_restricted() || group.standing() != Standing::Rest)
+    };
+    let mut last = Owner::UNKNOWN;
+    owner::changes(block.block(pageblock_order()))
+        .filter(|&(pfn, owner)| is_placed(owner) && !frame_is_free(pfn))
+        .filter(|&(_, owner)| core::mem::replace(&mut last, owner) != owner)
+        .take(OWNERS)
+        .any(|(pfn, owner)| zone.lock(|lock| target(lock, owner, pfn, Order::PAGE, None).is_none()))
+}
+
+/// Whether khugepaged has any chance with a process of this group.
+pub(crate) fn fits(group: GroupId, order: Order) -> bool {
+    rcu::read(|rcu| {
+        Owner::open(group)
+            .placement(rcu)
+            .map_or(true, |within| within.fits(order))
+    })
+}
+
 /// Compaction finds its targets without the page allocator.
 pub(crate) fn compact(job: &mut Compaction<'_>, pfn: Pfn, goal: Option<Order>) -> bool {
     let owner = owner::of(pfn);
@@ -34,9 +78,7 @@ pub(crate) fn compact(job: &mut Compaction<'_>, pfn: Pfn, goal: Option<Order>) -
     };
 
     let found = job.pick(|zone: &ZoneLock<'_>, request: &ZoneRequest| {
-        let within = owner.placement(zone.rcu())?;
-        let (index, filter) = (indexes::get(zone, within.layout())?, Filter::within(within));
-        let found = compaction_target(index, request, pfn, goal, filter)?;
+        let found = target(zone, owner, pfn, request.order, goal)?;
         Some(Choice {
             found,
             claim: false,

@@ -139,7 +139,13 @@ impl FrameSet {
 
     /// Returns the pages on the per-CPU lists to the zones. This sleeps.
     pub(super) fn drain(&self) {
-        self.zones.iter().for_each(LockableZone::drain);
+        // No withheld page is on Linux's own.
+        let drain = if self.is_withheld() {
+            LockableZone::drain_placed
+        } else {
+            LockableZone::drain
+        };
+        self.zones.iter().for_each(drain);
     }
 
     #[inline(never)]

@@ -14,6 +14,7 @@ pub(crate) mod worker;
 
 use pagewright_core::reclaim::{Level, Watermarks};
 use pagewright_sys::gfp::Gfp;
+use pagewright_sys::percpu::online_cpus;
 use pagewright_sys::request::AllocRequest;
 
 use crate::group::{Group, Mode, Standing};
@@ -25,7 +26,7 @@ pub(crate) use waiter::{Purpose, Step, Waiter};
 #[inline(never)]
 pub(crate) fn look(request: &AllocRequest<'_>, group: Group, mode: Mode) {
     if mode == Mode::Open && group.standing() == Standing::Rest {
-        return group.look_again(mode, Watermarks::LONGEST_WAIT);
+        return group.allow(mode, Watermarks::LONGEST_WAIT);
     }
     let may_wake = request.gfp().has(Gfp::WAKE) || request.gfp().has(Gfp::BLOCK);
     let Some(frames) = may_wake
@@ -38,7 +39,10 @@ pub(crate) fn look(request: &AllocRequest<'_>, group: Group, mode: Mode) {
         Level::default(),
         frames.marks.low + Watermarks::LONGEST_WAIT,
     );
-    group.look_again(mode, frames.marks.next_look(free));
+    group.allow(mode, frames.marks.next_look(free, online_cpus()));
+    if mode == Mode::Open {
+        group.set_low_watermark(frames.marks.low);
+    }
     if free < frames.marks.low {
         frames.wake_in_background();
     }

@@ -27,6 +27,8 @@ const LEAST_REST_MS: u64 = 100;
 const FINDING_MS: u64 = 1000;
 /// After so many passes in a row that freed next to nothing, the group is thrashing.
 const STRIKES: u32 = 32;
+/// To count the free frames costs as much as to free a few, so it is done once in so many batches.
+const COUNT_BATCHES: usize = 8;
 /// The shrinkers' priorities, mildest first. An object that was used needs two scans.
 const SHRINK_PRIORITIES: [u8; 4] = [4, 2, 0, 0];
 
@@ -71,6 +73,8 @@ struct Refill<'a> {
     limit: Level,
     ladder: Ladder,
     freed: usize,
+    /// The free frames are not counted again until so many have been freed.
+    next_count: usize,
 }
 
 impl<'a> Refill<'a> {
@@ -81,6 +85,7 @@ impl<'a> Refill<'a> {
             limit,
             ladder: Ladder::at(kept.level.min(limit), kept.freed),
             freed: 0,
+            next_count: 0,
         }
     }
 
@@ -89,12 +94,8 @@ impl<'a> Refill<'a> {
         if self.is_done() {
             return;
         }
-        // No withheld page is on Linux's per-CPU lists, and ours hold too few to be worth a drain
-        // unless somebody waits.
-        if !frames.is_withheld() || self.limit != Level::Active {
-            frames.drain();
-            frames.state().news.signal();
-        }
+        frames.drain();
+        frames.state().news.signal();
         while let Some(lap) = self.lap() {
             match self
                 .ladder
@@ -115,18 +116,30 @@ impl<'a> Refill<'a> {
     }
 
     /// Whatever harms more than Linux's own background reclaim stops at what the waiters need.
-    fn is_done(&self) -> bool {
+    fn is_done(&mut self) -> bool {
         let FrameSet { marks, zones, .. } = self.frames;
         let is_harsh = self.ladder.level > Level::Active;
+        let (freed, is_due) = (self.freed, self.freed >= self.next_count);
         let enough = if is_harsh {
             marks.batch.min(marks.high)
         } else {
             marks.high
         };
-        is_harsh && self.freed >= marks.batch
-            || self.frames.free(self.ladder.level, enough) >= enough
+        let mut has_enough = || {
+            let missing = enough.saturating_sub(self.frames.free(self.ladder.level, enough));
+            self.next_count = self.freed + missing.min(COUNT_BATCHES * marks.batch);
+            missing == 0
+        };
+        is_harsh && freed >= marks.batch
+            || is_due && has_enough()
             || !self.frames.is_current()
             || self.freed > 0 && self.frames.state().is_wanted_elsewhere(zones)
+    }
+
+    /// The same, with a fresh count. Others may have freed frames too.
+    fn is_done_now(&mut self) -> bool {
+        self.next_count = 0;
+        self.is_done()
     }
 
     /// Notes freed pages, and tells whether the ladder has gone back to its foot.
@@ -145,7 +158,7 @@ impl<'a> Refill<'a> {
     /// Goes once round the frames, unless the pass is done before that.
     fn lap(&mut self) -> Option<Lap> {
         let (frames, hand) = (self.frames, &self.frames.state().hand);
-        'afresh: while !self.is_done() {
+        'afresh: while !self.is_done_now() {
             let level = self.ladder.level;
             folio::drain_lru_batches(if level > Level::Active {
                 Caller::SystemCall
@@ -165,14 +178,15 @@ impl<'a> Refill<'a> {
                     freed: lap.freed + harvest.freed,
                     unwritten: lap.unwritten + harvest.unwritten,
                 };
-                if self.note(harvest.freed) || self.is_done() {
+                let was_poor = harvest.freed < frames.marks.batch / 2;
+                if self.note(harvest.freed) || was_poor && self.is_done_now() || self.is_done() {
                     continue 'afresh;
                 }
             }
             if level == Level::Slab {
                 lap.freed += self.shrink_slab();
             }
-            return (!self.is_done()).then_some(lap);
+            return (!self.is_done_now()).then_some(lap);
         }
         None
     }

@@ -14,6 +14,16 @@ enum {
 	PAGEWRIGHT_RUN_PAGES = 1 << PAGEWRIGHT_RUN_ORDER,
 };
 
+/*
+ * A key names a placement's per-CPU lists. Its low bits are the part of Linux's own marks that
+ * those get, less one: see rust/core/src/lists.rs.
+ */
+enum {
+	PAGEWRIGHT_KEY_NONE,		/* a freed page goes to Linux's lists; a picker has none */
+	PAGEWRIGHT_KEY_ZONE,		/* a freed page goes to no per-CPU list */
+	PAGEWRIGHT_KEY_WHOLE = 1 << 12,
+};
+
 /* One call of __alloc_pages(). */
 struct pagewright_request {
 	gfp_t gfp;
@@ -43,6 +53,9 @@ struct pagewright_zone_request {
 	unsigned long managed;
 	unsigned long free;
 	unsigned long free_cma;		/* 0 if the request may not use CMA */
+	/* The pages that Linux would take under this hold of the lock, and those taken so far. */
+	unsigned int wanted;
+	unsigned int taken;
 };
 
 /* The frames from @frame, inside the free block at @block. */
@@ -51,7 +64,7 @@ struct pagewright_choice {
 	unsigned long frame;
 	unsigned int order;		/* the block's */
 	bool claim;			/* the block changes to the request's migratetype */
-	/* For a picker with a key: the order to take around @frame, and struct frame_run's steps. */
+	/* In a batch: the order to take around @frame, and Run::steps() for its other pages. */
 	unsigned int run_order;
 	u64 run_steps;
 };
@@ -60,7 +73,7 @@ struct pagewright_picker {
 	bool (*pick)(void *closure, const struct pagewright_zone_request *request,
 		     struct pagewright_choice *choice);
 	void *closure;
-	/* Unless 0: single pages that were picked under this key will do. */
+	/* Single pages from the lists of this key will do, and picks fill those. */
 	u64 key;
 };
 
@@ -93,6 +106,7 @@ static inline unsigned int pagewright_task_group(struct task_struct *task)
 
 struct page *pagewright_request_first(struct pagewright_request *request);
 struct page *pagewright_request_slow(struct pagewright_request *request);
+struct page *pagewright_request_listed(struct pagewright_request *request, u64 key);
 struct page *pagewright_request_pick(struct pagewright_request *request,
 				     struct pagewright_picker *picker, enum pagewright_watermark mark);
 void pagewright_request_zones(struct pagewright_request *request, struct pagewright_zones *zones);
@@ -110,5 +124,8 @@ enum pagewright_oom pagewright_oom_kill(struct pagewright_request *request,
 struct page *pagewright_hook_allocate(struct pagewright_request *request);
 bool pagewright_hook_open_block(unsigned int zone, int mt, unsigned int order, unsigned int least,
 				unsigned int most, struct pagewright_choice *choice);
+bool pagewright_hook_open_run(unsigned int zone, int mt, unsigned int wanted,
+			      struct pagewright_choice *choice);
+u64 pagewright_hook_freed(unsigned long pfn, unsigned int order);
 
 #endif

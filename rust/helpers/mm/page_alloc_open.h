@@ -83,3 +83,30 @@ static noinline struct page *rmqueue_open_steal(struct zone *zone, int order, in
 	}
 	return NULL;
 }
+
+/* Starts rmqueue_bulk()'s list of single pages, a run to each search, from the first list in turn. */
+static noinline int rmqueue_open_runs(struct zone *zone, int count, struct list_head *list, int mt,
+				      unsigned int alloc_flags)
+{
+	struct pagewright_choice choice __uninitialized;
+	unsigned int id = pagewright_id_of_zone(zone);
+	int taken = 0;
+
+#ifdef CONFIG_CMA
+	if ((alloc_flags & ALLOC_CMA) && zone_page_state(zone, NR_FREE_CMA_PAGES) >
+					 zone_page_state(zone, NR_FREE_PAGES) / 2)
+		mt = MIGRATE_CMA;
+#endif
+	while (taken < count && pagewright_hook_open_run(id, mt, count - taken, &choice) &&
+	       !WARN_ON_ONCE(!choice_is_valid(zone, 0, &choice))) {
+		struct page *page = carve_open(zone, choice.run_order, mt, &choice);
+
+		if (!page)
+			break;
+		trace_mm_page_alloc_zone_locked(page, choice.run_order, mt, true);
+		for (int i = 0; i < 1 << choice.run_order; i++)
+			list_add_tail(&page[i].pcp_list, list);
+		taken += 1 << choice.run_order;
+	}
+	return taken;
+}

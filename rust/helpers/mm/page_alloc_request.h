@@ -50,6 +50,12 @@ struct page *pagewright_request_slow(struct pagewright_request *request)
 	return __alloc_pages_slowpath(request->gfp, request->order, &ac);
 }
 
+/* A single page that is waiting on this CPU's lists for @key. */
+struct page *pagewright_request_listed(struct pagewright_request *request, u64 key)
+{
+	return take_without_walk(key, request->alloc_gfp, request->alloc_flags, request->context);
+}
+
 static noinline struct page *pick_below_low(struct pagewright_request *request,
 					    struct pagewright_picker *picker, bool reserve)
 {

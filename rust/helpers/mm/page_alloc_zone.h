@@ -53,10 +53,8 @@ static __always_inline struct page *carve(struct zone *zone,
 	return page;
 }
 
-static __always_inline struct page *take_picked(struct zone *zone, unsigned int order,
-						int migratetype, unsigned int alloc_flags,
-						struct pagewright_picker *picker,
-						struct pagewright_choice *choice, bool may_run)
+static __always_inline struct pagewright_zone_request
+zone_request(struct zone *zone, unsigned int order, int migratetype, unsigned int alloc_flags)
 {
 	struct pagewright_zone_request request = {
 		.zone = pagewright_id_of_zone(zone),
@@ -66,6 +64,7 @@ static __always_inline struct page *take_picked(struct zone *zone, unsigned int 
 		.may_fragment = !(alloc_flags & ALLOC_NOFRAGMENT),
 		.managed = zone_managed_pages(zone),
 		.free = zone_page_state(zone, NR_FREE_PAGES),
+		.wanted = 1,
 	};
 
 #ifdef CONFIG_CMA
@@ -73,27 +72,60 @@ static __always_inline struct page *take_picked(struct zone *zone, unsigned int 
 	if ((alloc_flags & ALLOC_CMA) && zone->cma_pages)
 		request.free_cma = zone_page_state(zone, NR_FREE_CMA_PAGES) ?: 1;
 #endif
-
-	guard(spinlock_irqsave)(&zone->lock);
-	if (!picker->pick(picker->closure, &request, choice))
-		return NULL;
-	if (!may_run)
-		choice->run_order = choice->run_steps = 0;
-	if (WARN_ON_ONCE(!choice_is_valid(zone, order, choice)))
-		return NULL;
-	return carve(zone, &request, choice, order + choice->run_order);
+	return request;
 }
 
 static noinline struct page *take_block(struct zone *zone, unsigned int order, int migratetype,
 					unsigned int alloc_flags, struct pagewright_picker *picker)
 {
+	struct pagewright_zone_request request = zone_request(zone, order, migratetype, alloc_flags);
 	struct pagewright_choice choice __uninitialized;
 
-	return take_picked(zone, order, migratetype, alloc_flags, picker, &choice, false);
+	guard(spinlock_irqsave)(&zone->lock);
+	if (!picker->pick(picker->closure, &request, &choice) ||
+	    WARN_ON_ONCE(!choice_is_valid(zone, order, &choice)))
+		return NULL;
+	return carve(zone, &request, &choice, order);
+}
+
+/* rmqueue_bulk() for single pages, until the picker stops. The last run may go past @count. */
+static noinline int take_batch(struct zone *zone, int migratetype, unsigned int alloc_flags,
+			       struct pagewright_picker *picker, int count, struct list_head *list)
+{
+	struct pagewright_zone_request request = zone_request(zone, 0, migratetype, alloc_flags);
+	struct pagewright_choice choice __uninitialized;
+
+	request.wanted = count;
+	guard(spinlock_irqsave)(&zone->lock);
+	while (request.taken < count && picker->pick(picker->closure, &request, &choice) &&
+	       !WARN_ON_ONCE(!choice_is_valid(zone, 0, &choice))) {
+		struct page *run = carve(zone, &request, &choice, choice.run_order);
+		unsigned long mask = (1UL << choice.run_order) - 1;
+		u64 steps = choice.run_steps << PAGEWRIGHT_RUN_ORDER;
+
+		if (!run)
+			break;
+		for (int i = 0; i <= mask; i++, steps >>= PAGEWRIGHT_RUN_ORDER)
+			list_add_tail(&run[(choice.frame ^ steps) & mask].pcp_list, list);
+		request.taken += mask + 1;
+	}
+	return request.taken;
+}
+
+/* A bad page is leaked, as in rmqueue(), and the caller's slow path tries again. */
+static __always_inline bool count_picked(struct zone *preferred_zone, struct zone *zone,
+					 struct page *page, unsigned int order)
+{
+	if (check_new_pages(page, order))
+		return false;
+	__count_zid_vm_events(PGALLOC, page_zonenum(page), 1 << order);
+	zone_statistics(preferred_zone, zone, 1);
+	return true;
 }
 
 #include "page_alloc_open.h"
-#include "page_alloc_run.h"
+#include "page_alloc_sets.h"
+#include "page_alloc_free.h"
 
 /* Stands in for rmqueue(), whose per-CPU lists know nothing of placement. */
 static noinline struct page *rmqueue_picked(struct zone *preferred_zone, struct zone *zone,
@@ -101,16 +133,11 @@ static noinline struct page *rmqueue_picked(struct zone *preferred_zone, struct 
 					    const struct alloc_context *ac)
 {
 	struct pagewright_picker *picker = ac->picker;
-	struct page *page = picker->key && !order ?
-		take_from_run(zone, ac->migratetype, alloc_flags, picker) :
+	struct page *page = picker->key != PAGEWRIGHT_KEY_NONE ?
+		rmqueue_set(preferred_zone, zone, ac->migratetype, alloc_flags, picker) :
 		take_block(zone, order, ac->migratetype, alloc_flags, picker);
 
-	/* A bad page is leaked, as in rmqueue(), and the caller's slow path tries again. */
-	if (!page || check_new_pages(page, order))
-		return NULL;
-	__count_zid_vm_events(PGALLOC, page_zonenum(page), 1 << order);
-	zone_statistics(preferred_zone, zone, 1);
-	return page;
+	return page && count_picked(preferred_zone, zone, page, order) ? page : NULL;
 }
 
 /* Stands in for compaction's free scanner. The caller prepares the page. */

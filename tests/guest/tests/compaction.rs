@@ -79,3 +79,23 @@ fn cma_lends_pages_and_takes_them_back() -> Result<()> {
         Ok(scene.outside(&mapping.frames()?))
     })
 }
+
+/// The group's frames are a quarter of each block and are packed, so nothing can be gained.
+#[test]
+fn kcompactd_leaves_pages_alone_that_have_nowhere_to_go() -> Result<()> {
+    let _manual = no_background_compaction()?;
+    let scene = Scene::new(Map::HASWELL, &[0, 1, 2, 3])?;
+    let mapping = touched_in(&scene, || Mapping::filled(40 * MIB, 1))?;
+    let refused = || scene.counter("palloc.stat", "move_refused");
+    let scanned = || number_in("/proc/vmstat", "compact_daemon_migrate_scanned");
+    let before = scanned()?;
+    for _ in 0..4 {
+        // Each write starts a run.
+        let _eager = Knob::set("/proc/sys/vm/compaction_proactiveness", "100")?;
+        std::thread::sleep(std::time::Duration::from_millis(700));
+    }
+    eventually("kcompactd has run", || Ok(scanned()? > before))?;
+    assert!(refused()? < mapping.pages() as u64 / 10, "{} moves were refused", refused()?);
+    assert_eq!(scene.outside(&mapping.present_frames()?), 0);
+    Ok(())
+}

@@ -128,3 +128,20 @@ fn hugetlb_is_not_placed_and_not_refused() -> Result<()> {
         Ok(())
     })
 }
+
+/// After a failure khugepaged sleeps for a minute, and everyone else would wait for it.
+#[test]
+fn khugepaged_does_not_try_where_no_huge_page_fits() -> Result<()> {
+    let _eager = Knob::set(&format!("{THP}/khugepaged/scan_sleep_millisecs"), "10")?;
+    let _no_rest = Knob::set(&format!("{THP}/khugepaged/alloc_sleep_millisecs"), "10")?;
+    let khugepaged = Group::existing(format!("{THP}/khugepaged"));
+    let scans = || -> Result<u64> { Ok(khugepaged.get("full_scans")?.parse()?) };
+    let failures = || number_in("/proc/vmstat", "thp_collapse_alloc_failed");
+    guarded_by("collapse", || {
+        let scene = Scene::paper()?;
+        let _process = Parked::new(&scene, || Ok(collapsible()?))?;
+        let (before, failed) = (scans()?, failures()?);
+        eventually("khugepaged has been round", || Ok(scans()? > before + 2))?;
+        Ok((failures()? - failed) as usize)
+    })
+}

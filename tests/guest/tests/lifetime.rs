@@ -313,3 +313,21 @@ fn faults_taken_by_an_io_uring_worker() -> Result<()> {
         Ok(scene.outside(&owner.frames(&mapping)?))
     })
 }
+
+#[test]
+fn a_removed_groups_pages_are_its_parents_and_not_those_of_the_next_group_with_its_id() -> Result<()>
+{
+    let scene = Scene::paper()?;
+    let middle = scene.child("middle", &[])?;
+    let child = middle.child("child", &[("palloc.bins", "0")])?;
+    let mapping = touched_in(&child, || Mapping::filled(MIB, 1))?;
+    drop((child, middle));
+    eventually("both are freed", || {
+        Ok(Group::root().counter("cgroup.stat", "nr_dying_subsys_palloc")? == 0)
+    })?;
+    let stranger = |n: usize| Group::root().child(&format!("stranger{n}"), &[("palloc.bins", "9")]);
+    let _strangers = (0..8).map(stranger).collect::<Result<Vec<_>>>()?;
+    move_to_node_1(&mapping)?;
+    assert_eq!((on_node_1(&mapping)?, scene.outside(&mapping.frames()?)), (mapping.pages(), 0));
+    Ok(())
+}

@@ -26,6 +26,18 @@ pub fn machine() -> Group {
     Group::existing(SYSFS)
 }
 
+/// The directories of the blocks of memory that are offline, lowest first.
+pub fn offline_blocks() -> Result<Vec<Group>> {
+    const MEMORY: &str = "/sys/devices/system/memory";
+    let number =
+        |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix("memory")?.parse().ok();
+    let mut numbers: Vec<usize> = fs::read_dir(MEMORY)?.flatten().filter_map(number).collect();
+    numbers.sort_unstable();
+    let blocks =
+        numbers.into_iter().map(|number| Group::existing(format!("{MEMORY}/memory{number}")));
+    Ok(blocks.filter(|block| block.get("state").is_ok_and(|state| state == "offline")).collect())
+}
+
 /// A cgroup. One that this value made is emptied and removed when the value is dropped.
 #[derive(Debug)]
 pub struct Group {

@@ -31,7 +31,7 @@ pub struct Watermarks {
 }
 
 impl Watermarks {
-    /// The most pages that a group takes between two looks at its free frames.
+    /// The most pages that a look allows a CPU to take before its next look at the free frames.
     pub const LONGEST_WAIT: usize = 512;
 
     /// The most that [`Watermarks::batch`] can be.
@@ -50,10 +50,9 @@ impl Watermarks {
         }
     }
 
-    /// How many pages a group may take before the next look, when `free` are free now.
-    pub fn next_look(&self, free: usize) -> usize {
-        free.saturating_sub(self.low)
-            .max(self.low / 4)
+    /// How many pages each of `cpus` may take before its next look, when `free` are free now.
+    pub fn next_look(&self, free: usize, cpus: usize) -> usize {
+        (free.saturating_sub(self.low).max(self.low / 4) / cpus.max(1))
             .clamp(8, Watermarks::LONGEST_WAIT)
     }
 }

@@ -4,6 +4,7 @@
 mod benches;
 pub mod harness;
 mod measure;
+mod programs;
 
 use std::path::PathBuf;
 use std::time::Instant;

@@ -5,6 +5,7 @@ use std::process::Command;
 use std::{fs, io};
 
 use anyhow::{ensure, Context, Result};
+use witness::SparseFile;
 
 /// Under `--icount` the clock advances by one for each instruction.
 #[cfg(target_arch = "x86_64")]
@@ -68,3 +69,17 @@ pub fn mount_disk() -> Result<&'static str> {
 
 /// Linux's two LRU designs: a name, and what `/sys/kernel/mm/lru_gen/enabled` takes for it.
 pub const LRUS: [(&str, &str); 2] = [("multi-gen LRU", "y"), ("two lists", "n")];
+
+/// Tells tools/eval/lockwatch that a phase has ended.
+pub fn mark() {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` outlives the call.
+    unsafe { libc::sched_rr_get_interval(0, &mut time) };
+}
+
+/// Has the root read an eighth more than RAM holds, from a file that stays while the result does.
+pub fn fill_page_cache() -> Result<SparseFile> {
+    let file = SparseFile::new(mount_disk()?, meminfo_kib("MemTotal:")? * 1024 / 8 * 9)?;
+    file.read()?;
+    Ok(file)
+}

@@ -13,6 +13,7 @@ benches! {
     fault,
     fragmentation,
     isolation,
+    large,
     latency,
     nightwatch,
     nightwatch_accuracy,

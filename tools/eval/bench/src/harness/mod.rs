@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! What every benchmark is made of: guests to measure in, and a report to fill.
 
+mod lockwatch;
 mod plot;
 mod report;
 
@@ -11,6 +12,7 @@ use anyhow::{ensure, Context, Result};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+pub use lockwatch::{Lockwatch, Watched};
 pub use report::{Goal, Report};
 
 /// One benchmark, in two halves.
@@ -38,6 +40,16 @@ pub enum Kernel {
 /// The root of the checkout.
 pub fn checkout() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../../..")
+}
+
+/// The words of `all` that an environment variable lists, or all of them.
+pub fn chosen(variable: &str, all: &[&'static str]) -> Result<Vec<&'static str>> {
+    let Ok(list) = std::env::var(variable) else { return Ok(all.to_vec()) };
+    let find = |word: &str| {
+        let found = all.iter().copied().find(|&known| known == word.trim());
+        found.with_context(|| format!("{variable}: {word:?} is not one of {}", all.join(", ")))
+    };
+    list.split(',').map(find).collect()
 }
 
 /// The host's side of a running benchmark.

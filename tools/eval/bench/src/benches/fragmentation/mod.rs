@@ -5,14 +5,12 @@
 
 mod workloads;
 
-use std::collections::HashMap;
-use std::path::Path;
+use std::env;
 use std::process::Command;
-use std::{env, fs};
 
 use anyhow::{ensure, Context, Result};
 
-use crate::harness::{checkout, Bench, Goal, Harness, Kernel, Report};
+use crate::harness::{checkout, chosen, Bench, Goal, Harness, Kernel, Lockwatch, Report, Watched};
 use workloads::Outcome;
 
 pub const BENCH: Bench = Bench {
@@ -30,26 +28,6 @@ const METHOD: &str = "A fresh guest with one CPU for each run. Stock is unpatche
     succeeded beside it; at rest, hugetlb pages that could be reserved after it. A QEMU plugin \
     counts the instructions of the whole guest, and those of the longest hold of a zone's lock.";
 
-fn chosen(variable: &str, all: &[&'static str]) -> Result<Vec<&'static str>> {
-    let Ok(list) = env::var(variable) else { return Ok(all.to_vec()) };
-    let find = |word: &str| {
-        let found = all.iter().copied().find(|&known| known == word.trim());
-        found.with_context(|| format!("{variable}: {word:?} is not one of {}", all.join(", ")))
-    };
-    list.split(',').map(find).collect()
-}
-
-/// The plugin and its arguments for this kernel, but for the output file. `symbols` gets its table.
-fn plugin(harness: &Harness, kernel: Kernel, symbols: &Path) -> Result<String> {
-    fs::write(symbols, harness.guest(kernel, &[]).command(&["cat", "/proc/kallsyms"])?)?;
-    let library = checkout().join("target/release/liblockwatch.so");
-    Ok(format!("{},symbols={}", escaped(&library), escaped(symbols)))
-}
-
-fn escaped(path: &Path) -> String {
-    path.to_string_lossy().replace(',', ",,")
-}
-
 /// The unpacked source of the stock kernel.
 fn linux_tree() -> Result<String> {
     let output = Command::new(checkout().join("scripts/linux-tree.sh")).output()?;
@@ -62,9 +40,8 @@ fn host(harness: &Harness) -> Result<Report> {
     let boots =
         env::var("BOOTS").map_or(Some(5), |text| text.parse().ok().filter(|&it: &u32| it > 0));
     let boots = boots.context("BOOTS is not a positive number")?;
-    let (mut report, mut plugins, linux) = (Report::new(METHOD), HashMap::new(), linux_tree()?);
-    let scratch = tempfile::tempdir()?;
-    let marks = scratch.path().join("marks");
+    let (mut report, lockwatch, linux) =
+        (Report::new(METHOD), Lockwatch::new(harness)?, linux_tree()?);
 
     for workload in &workloads {
         let mut worst = (0f64, f64::MAX);
@@ -73,23 +50,20 @@ fn host(harness: &Harness) -> Result<Report> {
         {
             let stock = policy == "stock";
             let kernel = if stock { Kernel::Stock } else { Kernel::Pagewright };
-            if let std::collections::hash_map::Entry::Vacant(place) = plugins.entry(stock) {
-                place.insert(plugin(harness, kernel, &scratch.path().join(policy))?);
-            }
-            let plugin = format!("{},out={}", plugins[&stock], escaped(&marks));
             let append = format!("palloc.fallback={policy}");
-            let mut options =
-                vec!["--icount", "--memory", workloads::memory(workload), "--disk", "2G"];
-            options.extend(["--append", &append, "--qemu-arg", "-plugin", "--qemu-arg", &plugin]);
-            let outcome: Outcome = harness.guest(kernel, &options).run(&[
-                workload,
-                policy,
-                &boot.to_string(),
-                &linux,
-            ])?;
-            let cost = fs::read_to_string(&marks)?;
+            let options = [
+                "--icount",
+                "--memory",
+                workloads::memory(workload),
+                "--disk",
+                "2G",
+                "--append",
+                &append,
+            ];
+            let (outcome, cost): (Outcome, _) =
+                lockwatch.run(kernel, &options, &[workload, policy, &boot.to_string(), &linux])?;
             eprintln!("{workload}, {policy}, boot {boot} of {boots}: {outcome:?}, marks {cost:?}");
-            record(&mut report, &format!("{workload}, {policy}"), &outcome, &cost)?;
+            record(&mut report, &format!("{workload}, {policy}"), &outcome, cost);
             if policy == "apbs" {
                 worst =
                     (worst.0.max(outcome.tainted / outcome.floor), worst.1.min(outcome.at_rest));
@@ -103,12 +77,7 @@ fn host(harness: &Harness) -> Result<Report> {
     Ok(report)
 }
 
-fn record(report: &mut Report, row: &str, outcome: &Outcome, marks: &str) -> Result<()> {
-    let numbers: Vec<f64> = marks.split_whitespace().map(str::parse).collect::<Result<_, _>>()?;
-    let [_, _, instructions, hold] = numbers[..] else {
-        anyhow::bail!("the plugin saw other than two marks: {marks:?}");
-    };
-    ensure!(hold > 0.0, "the plugin found no zone lock in this kernel");
+fn record(report: &mut Report, row: &str, outcome: &Outcome, cost: Watched) {
     for (column, value) in [
         ("tainted", outcome.tainted),
         ("excess", outcome.tainted - outcome.floor),
@@ -116,13 +85,12 @@ fn record(report: &mut Report, row: &str, outcome: &Outcome, marks: &str) -> Res
         ("huge under load", outcome.under_load),
         ("huge at rest", outcome.at_rest),
         ("migrated", outcome.migrated),
-        ("longest hold", hold),
-        ("M instructions", instructions / 1e6),
+        ("longest hold", cost.longest_hold),
+        ("M instructions", cost.instructions / 1e6),
         ("failures", outcome.failures),
     ] {
         report.record(row, column, value);
     }
-    Ok(())
 }
 
 /// `worst` is apbs's highest ratio to the floor, and its fewest huge pages at rest.

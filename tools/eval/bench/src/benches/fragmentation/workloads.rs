@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use witness::{Group, Mapping, Random, MIB, PAGE};
 
-use crate::measure::sh;
+use crate::measure::{mark, sh};
 
 const DIRECTORY: &str = "/tmp/work";
 const HUGE_PAGE: usize = 2 * MIB;
@@ -49,13 +49,6 @@ fn ram() -> (usize, usize) {
         info
     };
     (info.freeram as usize, info.totalram as usize)
-}
-
-/// Tells tools/eval/lockwatch that a phase has ended.
-fn mark() {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: `time` outlives the call.
-    unsafe { libc::sched_rr_get_interval(0, &mut time) };
 }
 
 /// Faults once in each of `count` huge pages' worth of addresses.

@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Where the measured task runs.
+
+use anyhow::{ensure, Context, Result};
+use witness::{machine, Group, Map, Mapping};
+
+use crate::harness::Kernel;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Stock,
+    Unconfigured,
+    /// In a group that shares its bins.
+    Sharing,
+    /// In the root, while there is such a group.
+    Outside,
+    Exclusive,
+    /// In the root, while there is an exclusive group.
+    Beside,
+}
+
+/// A kernel, a group, and the task's place.
+#[derive(Clone, Copy)]
+pub struct Setting {
+    pub name: &'static str,
+    role: Role,
+    map: Map,
+    bins: &'static [usize],
+}
+
+const FOUR: &[usize] = &[0, 1, 2, 3];
+
+const fn setting(name: &'static str, role: Role, map: Map, bins: &'static [usize]) -> Setting {
+    Setting { name, role, map, bins }
+}
+
+pub const STOCK: Setting = setting("stock", Role::Stock, Map::PAPER, &[]);
+pub const UNCONFIGURED: Setting =
+    setting("nothing configured", Role::Unconfigured, Map::PAPER, &[]);
+pub const INSIDE: Setting = setting("XOR, 4 bins, exclusive", Role::Exclusive, Map::HASWELL, FOUR);
+pub const BESIDE: Setting =
+    setting("XOR, beside 4 exclusive bins", Role::Beside, Map::HASWELL, FOUR);
+
+/// Those that have a group.
+pub const PLACED: [Setting; 11] = [
+    setting("single bits, 4 bins", Role::Sharing, Map::PAPER, FOUR),
+    setting("single bits, 4 scattered bins", Role::Sharing, Map::PAPER, &[0, 5, 10, 15]),
+    setting("single bits, 1 bin", Role::Sharing, Map::PAPER, &[5]),
+    setting("single bits, outside 4 shared bins", Role::Outside, Map::PAPER, FOUR),
+    setting("single bits, beside 4 exclusive bins", Role::Beside, Map::PAPER, FOUR),
+    setting("XOR, 4 bins", Role::Sharing, Map::HASWELL, FOUR),
+    INSIDE,
+    setting("XOR, 4 scattered bins, exclusive", Role::Exclusive, Map::HASWELL, &[0, 5, 10, 15]),
+    setting("XOR, 1 bin, exclusive", Role::Exclusive, Map::HASWELL, &[5]),
+    BESIDE,
+    setting("XOR, beside 1 exclusive bin", Role::Beside, Map::HASWELL, &[5]),
+];
+
+impl Setting {
+    pub fn named(name: &str) -> Result<Setting> {
+        let mut all = [STOCK, UNCONFIGURED].into_iter().chain(PLACED);
+        all.find(|it| it.name == name).with_context(|| format!("no setting is called {name:?}"))
+    }
+
+    pub fn kernel(self) -> Kernel {
+        if self.role == Role::Stock {
+            Kernel::Stock
+        } else {
+            Kernel::Pagewright
+        }
+    }
+
+    pub fn is_inside(self) -> bool {
+        matches!(self.role, Role::Sharing | Role::Exclusive)
+    }
+
+    /// The mebibytes of a mapping: half of the task's frames, but no more than 128.
+    pub fn mebibytes(self) -> usize {
+        if self.is_inside() {
+            32 * self.bins.len()
+        } else {
+            128
+        }
+    }
+
+    /// Makes the group, if there is to be one.
+    pub fn apply(self) -> Result<Group> {
+        if self.bins.is_empty() {
+            return Ok(Group::root());
+        }
+        machine().set("bank_map", &self.map.text())?;
+        let bins = self.bins.iter().map(usize::to_string).collect::<Vec<_>>().join(",");
+        let exclusive = if matches!(self.role, Role::Exclusive | Role::Beside) { "1" } else { "0" };
+        Group::root().child("banks", &[("palloc.bins", &bins), ("palloc.exclusive", exclusive)])
+    }
+
+    /// Fails unless pagemap shows every page where it belongs.
+    pub fn check(self, mapping: &Mapping) -> Result<()> {
+        let outside = self.map.outside(&mapping.present_frames()?, self.bins);
+        let misplaced = match self.role {
+            Role::Sharing | Role::Exclusive => outside,
+            Role::Beside => mapping.present_frames()?.len() - outside,
+            _ => 0,
+        };
+        ensure!(misplaced == 0, "{misplaced} pages are misplaced");
+        Ok(())
+    }
+}
