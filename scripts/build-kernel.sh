@@ -49,6 +49,7 @@ case $target-$flavour in
 x86_64-release | x86_64-debug | x86_64-stock) fragments+=(full) ;;
 *) fragments+=(lean) ;;
 esac
+[ "$target-$flavour" != x86_64-debug ] || fragments+=(camera)
 case $flavour in
 stock) fragments+=(release) ;;
 release | debug) fragments+=(pagewright "$flavour") ;;

@@ -24,6 +24,7 @@ put 755 bin "$built/pagectl"
 put 644 lib "$built"/{libcmt,libnightwatch}.so
 put 644 lib/pkgconfig tools/libcmt/cmt.pc
 put 644 lib/systemd/system tools/pagectl/systemd/*.service
+put 644 lib/udev/rules.d packaging/*.rules
 mkdir -p "$prefix/lib/systemd/system-generators"
 ln -sfn ../../../bin/pagectl "$prefix/lib/systemd/system-generators/pagectl-generator"
 # A hook needs pagectl's full path, as it is on the machine that runs it.

@@ -25,6 +25,7 @@ the command's; the status is 255 if the guest dies, times out or logs a kernel r
   --disk SIZE                    a blank scratch disk, /dev/vda and onwards (repeatable)
   --timeout SECONDS              default 600 with a command; 0 is no limit
   --append ARGS                  more kernel command line (repeatable)
+  --dts FILE                     device-tree source to add to the board's (arm64)
   --qemu-arg ARG                 one more QEMU argument (repeatable)
   --share DIR                    DIR, writable, at /mnt/share
   --icount                       one CPU, whose cycle counter counts instructions
@@ -35,7 +36,7 @@ END
 }
 
 kernel=release arch=x86_64 memory=1G cpus=2 nodes=1 timeout='' append='' share='' icount='' ram_file=''
-dimm='' rig='' rig_options='' disks=() extra=()
+dimm='' dts='' rig='' rig_options='' disks=() extra=()
 while [ $# -gt 0 ]; do
 	option=$1
 	shift
@@ -43,7 +44,7 @@ while [ $# -gt 0 ]; do
 	--) break ;;
 	-h | --help) usage && exit ;;
 	--icount) icount=1 && continue ;;
-	--kernel | --arch | --memory | --cpus | --nodes | --dimm | --disk | --timeout | --append | --qemu-arg | --share | --ram-file | --rig | --rig-option)
+	--kernel | --arch | --memory | --cpus | --nodes | --dimm | --disk | --timeout | --append | --dts | --qemu-arg | --share | --ram-file | --rig | --rig-option)
 		[ $# -gt 0 ] || die "$option needs a value"
 		;;
 	*) die "unknown option $option; the command goes after --, and --help lists the options" ;;
@@ -58,6 +59,7 @@ while [ $# -gt 0 ]; do
 	--disk) disks+=("$1") ;;
 	--timeout) timeout=$1 ;;
 	--append) append+=" $1" ;;
+	--dts) dts=$1 ;;
 	--qemu-arg) extra+=("$1") ;;
 	--share) share=$1 ;;
 	--ram-file) ram_file=$1 ;;
@@ -82,6 +84,7 @@ mebibytes() {
 [[ $cpus =~ ^([1-9]|1[0-6])$ ]] || die "--cpus $cpus: expected a number from 1 to 16"
 [[ $nodes =~ ^[1-8]$ ]] || die "--nodes $nodes: expected a number from 1 to 8"
 [[ $timeout =~ ^[0-9]*$ ]] || die "--timeout $timeout: expected whole seconds"
+[ -z "$dts" ] || { [ -f "$dts" ] && [ "$arch" != x86_64 ]; } || die "--dts $dts: expected a file, and an arm64 guest"
 [ -z "$share" ] || [ -d "$share" ] || die "--share $share: not a directory"
 [ -z "$ram_file" ] || [ -d "$(dirname "$ram_file")" ] || die "--ram-file $ram_file: no such directory"
 [ -z "$rig" ] || { [ -d "$(dirname "$rig")" ] && [ ! -d "$rig" ]; } || die "--rig $rig: expected a file in an existing directory"
@@ -111,6 +114,7 @@ else
 fi
 # At this log level, a hung task shows its stack only if it is a panic.
 [[ $kernel == release || $kernel == stock ]] || boot_line+=" hung_task_panic=1"
+[[ $kernel != debug || $append == *vivid.* ]] || boot_line+=" initcall_blacklist=vivid_init"
 image=$("$ROOT/scripts/build-kernel.sh" "$kernel" "$arch" </dev/null) || exit 255
 (cd "$ROOT" && cargo build --quiet --release --locked --target-dir target "${cargo_options[@]}" </dev/null >&2) ||
 	die "the tools did not build"
@@ -172,6 +176,12 @@ qemu+=(-machine "$machine" -virtfs "$(virtfs host /),readonly=on" -virtfs "$(vir
 settings=(checkout "$ROOT" workdir "$PWD" root "$guest_root" tools "$tools" has_share "${share:+1}" has_rig "${rig:+1}")
 write_initrd "$run" "$busybox" "$(sh_assign "${settings[@]}")" "$@"
 [ ! -f "$image.modules" ] || cat "$image.modules" >>"$run/initrd"
+if [ -n "$dts" ]; then
+	"${emulator[@]}" "${qemu[@]}" "${extra[@]}" -machine "dumpdtb=$(qemu_escape "$run/board.dtb")" </dev/null >&2 ||
+		die "QEMU did not give its device tree"
+	dtc -q -I dtb -O dts "$run/board.dtb" | cat - "$dts" | dtc -q -O dtb -o "$run/dtb" || die "--dts $dts does not compile"
+	qemu+=(-dtb "$run/dtb")
+fi
 status=0
 if [ $# -eq 0 ] && [ -t 0 ]; then
 	touch "$run/control/terminal"

@@ -43,7 +43,7 @@ test_rt() { on_arm64 arm64-16k rt 2G "$@"; }
 
 test_pi5() {
 	prepare_arm64
-	GUEST_BOOT='--arch arm64-16k --kernel rt --memory 4G --cpus 4 --append cma_global=2x32M' \
+	GUEST_BOOT='--arch arm64-16k --kernel rt --memory 4G --cpus 4 --append cma_global=2x32M --dts pi5.dts' \
 		test_guest --target "$ARM64_TRIPLE" --test pi5 "$@"
 }
 

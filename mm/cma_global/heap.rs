@@ -8,12 +8,12 @@ use pagewright_core::{Order, PfnRange};
 use pagewright_sys::machine::sleep_killable;
 use pagewright_sys::zone::pageblock_order;
 
-use crate::logic::{obtain, Failure, Lender, Pool, Trouble};
+use crate::logic::{obtain, Failure, Lender, Pool, Request, Trouble};
 use crate::pool::pool;
 use crate::quota::Charge;
 use crate::report::{self, Event};
 use crate::sys::areas::Claim;
-use crate::sys::heap::Memory;
+use crate::sys::heap::{Contents, Memory};
 
 /// How much is taken back at once. Each step drains every CPU's lists, and keeps its pageblocks
 /// from other users meanwhile.
@@ -41,8 +41,8 @@ struct Kernel(&'static Mutex<Pool>);
 impl Lender for Kernel {
     type Lease = Lease;
 
-    fn reserve(&self, pages: usize, avoid: &[PfnRange]) -> Result<Lease, Failure> {
-        let frames = self.0.lock().reserve(pages, avoid)?;
+    fn reserve(&self, request: &Request, avoid: &[PfnRange]) -> Result<Lease, Failure> {
+        let frames = self.0.lock().reserve(request, avoid)?;
         let _reservation = Reservation {
             pool: self.0,
             frames,
@@ -66,20 +66,26 @@ impl Lender for Kernel {
     }
 }
 
-/// What a dma-buf owns.
+/// What a dma-buf or a driver owns.
 pub(crate) struct Buffer {
     lease: Lease,
     _charge: Charge,
 }
 
 impl Buffer {
-    fn new(pool: &'static Mutex<Pool>, pages: usize) -> Result<Buffer, Failure> {
-        if pages > pool.lock().longest_stretch() {
+    fn new(
+        pool: &'static Mutex<Pool>,
+        request: &Request,
+        contents: Contents,
+    ) -> Result<Buffer, Failure> {
+        if request.pages > pool.lock().longest_stretch(request.bounds) {
             return Err(Failure::Size);
         }
-        let _charge = Charge::new(pages)?;
-        let mut lease = obtain(&Kernel(pool), pages, pageblock_order())?;
-        lease.claim.zero().map_err(|_| Failure::Killed)?;
+        let _charge = Charge::new(request.pages)?;
+        let mut lease = obtain(&Kernel(pool), request, pageblock_order())?;
+        if contents == Contents::Zeroed {
+            lease.claim.zero().map_err(|_| Failure::Killed)?;
+        }
         report::count(Event::Allocated);
         Ok(Buffer { lease, _charge })
     }
@@ -92,9 +98,10 @@ impl Drop for Buffer {
 }
 
 impl Memory for Buffer {
-    fn allocate(pages: usize) -> Result<Buffer> {
+    fn allocate(request: &Request, contents: Contents) -> Result<Buffer> {
         let pool = pool()?;
-        Buffer::new(pool, pages).map_err(|failure| report::refuse(pool, pages, failure))
+        Buffer::new(pool, request, contents)
+            .map_err(|failure| report::refuse(pool, request, failure))
     }
 
     fn claim(&self) -> &Claim {

@@ -5,6 +5,9 @@
 #include <linux/cma.h>
 #include <linux/cma_global.h>
 #include <linux/memblock.h>
+#include <linux/of_fdt.h>
+#include <linux/of_reserved_mem.h>
+#include <linux/sort.h>
 
 #include "internal.h"
 
@@ -76,9 +79,54 @@ undo:
 		sizeof(boot.complaint));
 }
 
+static struct pagewright_cma_span tree_areas[PAGEWRIGHT_CMA_TREE_AREAS] __initdata;
+static size_t tree_count __initdata;
+
+#ifdef CONFIG_OF_RESERVED_MEM
+/* Linux has reserved the region, and frees it again after an error. */
+static int __init note_tree_area(struct reserved_mem *rmem)
+{
+	const char *fault = NULL;
+
+	if (!of_get_flat_dt_prop(rmem->fdt_node, "reusable", NULL) ||
+	    of_get_flat_dt_prop(rmem->fdt_node, "no-map", NULL))
+		fault = "it must be reusable, and not no-map";
+	else if (!IS_ALIGNED(rmem->base | rmem->size, CMA_MIN_ALIGNMENT_BYTES))
+		fault = "its base and size must be multiples of a pageblock";
+	else if (!memblock_is_region_memory(rmem->base, rmem->size))
+		fault = "it is not all RAM";
+	else if (tree_count == ARRAY_SIZE(tree_areas))
+		fault = "there are too many";
+	for (size_t i = 0; i < tree_count; i++)
+		if (tree_areas[i].start < rmem->base + rmem->size && rmem->base < tree_areas[i].end) {
+			/* The error would free memory that the other one has. */
+			pr_err("cma_global: ignoring %s: it overlaps an earlier area\n", rmem->name);
+			return 0;
+		}
+	if (fault) {
+		pr_err("cma_global: ignoring %s: %s\n", rmem->name, fault);
+		return -EINVAL;
+	}
+	tree_areas[tree_count++] = (struct pagewright_cma_span){ rmem->base, rmem->base + rmem->size };
+	return 0;
+}
+RESERVEDMEM_OF_DECLARE(cma_global, "pagewright,cma-global", note_tree_area);
+#endif
+
+static int __init by_address(const void *a, const void *b)
+{
+	const struct pagewright_cma_span *one = a, *other = b;
+
+	return (one->start > other->start) - (one->start < other->start);
+}
+
 /* At the same stage as Linux's own areas, so that the watermarks allow for them. */
 static int __init lend_areas(void)
 {
+	for (size_t i = 0; i < tree_count; i++)
+		boot.areas[boot.count++] = tree_areas[i];
+	sort(boot.areas, boot.count, sizeof(boot.areas[0]), by_address, NULL);
+
 	for (size_t i = 0; i < boot.count && !boot.hold; i++) {
 		unsigned long pfn = PHYS_PFN(boot.areas[i].start), end = PHYS_PFN(boot.areas[i].end);
 
@@ -89,6 +137,17 @@ static int __init lend_areas(void)
 	return 0;
 }
 core_initcall(lend_areas);
+
+/*
+ * A file system's journal keeps a reference on the buffers of its metadata until the next checkpoint,
+ * which can be minutes away, and their folios cannot move until then.
+ */
+gfp_t cma_global_buffer_gfp(gfp_t gfp)
+{
+	if (!boot.count || boot.hold || !(gfp & __GFP_MOVABLE))
+		return gfp;
+	return (gfp & ~__GFP_MOVABLE) | __GFP_RECLAIMABLE;
+}
 
 int pagewright_cma_node(unsigned long pfn)
 {
@@ -134,10 +193,15 @@ bool pagewright_cma_frame_is_used(unsigned long pfn)
 	return page_count(pfn_to_page(pfn));
 }
 
-void pagewright_cma_zero(unsigned long start, unsigned long end)
+void pagewright_cma_reset_tags(unsigned long start, unsigned long end)
 {
 	for (unsigned long pfn = start; IS_ENABLED(CONFIG_KASAN) && pfn < end; pfn++)
 		page_kasan_tag_reset(pfn_to_page(pfn));
+}
+
+void pagewright_cma_zero(unsigned long start, unsigned long end)
+{
+	pagewright_cma_reset_tags(start, end);
 	memset(page_address(pfn_to_page(start)), 0, PFN_PHYS(end - start));
 }
 

@@ -11,14 +11,18 @@
 #include <linux/platform_device.h>
 #include <linux/slab.h>
 #include <uapi/linux/cma_global.h>
+#include <uapi/linux/dma-heap.h>
 
-#define HEAP_NAME	"cma_global"
+struct pagewright_heap_ops pagewright_buffers __ro_after_init;
 
-static struct pagewright_heap_ops rust;
+struct named_heap {
+	struct pagewright_cma_bounds bounds;
+	char name[];
+};
 
 static vm_fault_t buffer_fault(struct vm_fault *vmf)
 {
-	unsigned long pfn = rust.frame(vmf->vma->vm_private_data, vmf->pgoff, 1);
+	unsigned long pfn = pagewright_buffers.frame(vmf->vma->vm_private_data, vmf->pgoff, 1);
 
 	return pfn ? vmf_insert_pfn(vmf->vma, vmf->address, pfn) : VM_FAULT_SIGBUS;
 }
@@ -31,7 +35,7 @@ static vm_fault_t buffer_huge_fault(struct vm_fault *vmf, unsigned int order)
 
 	if (order != PMD_ORDER || !range_in_vma(vma, start, start + PMD_SIZE))
 		return VM_FAULT_FALLBACK;
-	pfn = rust.frame(vma->vm_private_data, linear_page_index(vma, start), 1UL << order);
+	pfn = pagewright_buffers.frame(vma->vm_private_data, linear_page_index(vma, start), 1UL << order);
 	if (!pfn)
 		return VM_FAULT_FALLBACK;
 	return vmf_insert_pfn_pmd(vmf, pfn_to_pfn_t(pfn), vmf->flags & FAULT_FLAG_WRITE);
@@ -52,7 +56,7 @@ static int buffer_mmap(struct dma_buf *dmabuf, struct vm_area_struct *vma)
 	vm_flags_set(vma, VM_IO | VM_PFNMAP | VM_DONTEXPAND | VM_DONTDUMP | VM_HUGEPAGE);
 	vma->vm_ops = &buffer_vm_ops;
 	vma->vm_private_data = dmabuf->priv;
-	return rust.mmap(dmabuf->priv, vma, vma->vm_start, vma->vm_pgoff, vma_pages(vma));
+	return pagewright_buffers.mmap(dmabuf->priv, vma, vma->vm_start, vma->vm_pgoff, vma_pages(vma));
 }
 
 /* This is ordinary cached memory, so there is no memory type to track. */
@@ -66,7 +70,7 @@ static struct sg_table *buffer_map(struct dma_buf_attachment *attachment,
 				   enum dma_data_direction direction)
 {
 	void *table;
-	int error = rust.map(attachment->dmabuf->priv, attachment->dev, direction, &table);
+	int error = pagewright_buffers.map(attachment->dmabuf->priv, attachment->dev, direction, &table);
 
 	return error ? ERR_PTR(error) : table;
 }
@@ -74,7 +78,7 @@ static struct sg_table *buffer_map(struct dma_buf_attachment *attachment,
 static void buffer_unmap(struct dma_buf_attachment *attachment, struct sg_table *table,
 			 enum dma_data_direction direction)
 {
-	rust.unmap(attachment->dmabuf->priv, table);
+	pagewright_buffers.unmap(attachment->dmabuf->priv, table);
 }
 
 int pagewright_heap_map(void *device, unsigned long pfn, unsigned long count, int direction,
@@ -116,19 +120,19 @@ void pagewright_heap_sync(void *device, void *table, int direction, bool for_cpu
 
 static int buffer_begin_cpu_access(struct dma_buf *dmabuf, enum dma_data_direction direction)
 {
-	rust.sync(dmabuf->priv, direction, true);
+	pagewright_buffers.sync(dmabuf->priv, direction, true);
 	return 0;
 }
 
 static int buffer_end_cpu_access(struct dma_buf *dmabuf, enum dma_data_direction direction)
 {
-	rust.sync(dmabuf->priv, direction, false);
+	pagewright_buffers.sync(dmabuf->priv, direction, false);
 	return 0;
 }
 
 static unsigned long first_frame(struct dma_buf *dmabuf)
 {
-	return rust.frame(dmabuf->priv, 0, 1);
+	return pagewright_buffers.frame(dmabuf->priv, 0, 1);
 }
 
 /* A contiguous buffer is in the linear map already. */
@@ -140,7 +144,7 @@ static int buffer_vmap(struct dma_buf *dmabuf, struct iosys_map *map)
 
 static void buffer_release(struct dma_buf *dmabuf)
 {
-	rust.release(dmabuf->priv);
+	pagewright_buffers.release(dmabuf->priv);
 }
 
 static const struct dma_buf_ops buffer_ops = {
@@ -179,36 +183,101 @@ unsigned long cma_global_get_unmapped_area(struct file *file, unsigned long addr
 	return thp_get_unmapped_area_vmflags(file, addr, len, pgoff, flags, 0);
 }
 
-static struct dma_buf *heap_allocate(struct dma_heap *heap, unsigned long len, u32 fd_flags,
-				     u64 heap_flags)
+static struct dma_buf *export_buffer(const struct pagewright_cma_wish *wish, u32 fd_flags)
 {
 	struct dma_buf_export_info export = {
-		.exp_name = HEAP_NAME,
+		.exp_name = "cma_global",
 		.ops = &buffer_ops,
-		.size = len,
+		.size = wish->len,
 		.flags = fd_flags,
 	};
-	int error = rust.allocate(len, &export.priv);
 	struct dma_buf *dmabuf;
+	int error;
 
+	pagewright_cma_finish_frees();
+	error = pagewright_buffers.allocate(wish, &export.priv);
 	if (error)
 		return ERR_PTR(error);
 	dmabuf = dma_buf_export(&export);
 	if (IS_ERR(dmabuf))
-		rust.release(export.priv);
+		pagewright_buffers.release(export.priv);
 	return dmabuf;
 }
 
-int pagewright_heap_add(const struct pagewright_heap_ops *ops)
+static struct pagewright_cma_wish wish_of(struct dma_heap *heap, size_t len)
 {
-	static const struct dma_heap_ops heap_ops = { .allocate = heap_allocate };
-	static const struct dma_heap_export_info export = { .name = HEAP_NAME, .ops = &heap_ops };
-	static atomic_t added;
+	struct named_heap *named = heap ? dma_heap_get_drvdata(heap) : NULL;
 
-	if (atomic_xchg(&added, 1))
+	return (struct pagewright_cma_wish) {
+		.len = len,
+		.bounds = { PAGEWRIGHT_CMA_ANYWHERE, named ? named->bounds : PAGEWRIGHT_CMA_ANYWHERE },
+	};
+}
+
+static struct dma_buf *heap_allocate(struct dma_heap *heap, unsigned long len, u32 fd_flags,
+				     u64 heap_flags)
+{
+	struct pagewright_cma_wish wish = wish_of(heap, len);
+
+	return export_buffer(&wish, fd_flags);
+}
+
+static const struct dma_heap_ops heap_ops = { .allocate = heap_allocate };
+
+long cma_global_heap_ioctl(struct dma_heap *heap, const struct dma_heap_ops *ops, unsigned int cmd,
+			   unsigned long arg)
+{
+	struct cma_global_allocation asked;
+	struct pagewright_cma_wish wish;
+	struct dma_buf *dmabuf;
+	int fd;
+
+	if (ops != &heap_ops || cmd != CMA_GLOBAL_IOCTL_ALLOC)
+		return -EINVAL;
+	if (copy_from_user(&asked, (void __user *)arg, sizeof(asked)))
+		return -EFAULT;
+	if (!PAGE_ALIGN(asked.len) || asked.fd_flags & ~DMA_HEAP_VALID_FD_FLAGS ||
+	    asked.node < NUMA_NO_NODE || asked.alignment & (asked.alignment - 1) ||
+	    asked.alignment > PAGE_SIZE << MAX_PAGE_ORDER)
+		return -EINVAL;
+	wish = wish_of(heap, PAGE_ALIGN(asked.len));
+	wish.bounds[0].limit = asked.limit ? PHYS_PFN(asked.limit) : ULONG_MAX;
+	wish.bounds[0].node = asked.node;
+	wish.alignment = asked.alignment ? get_order(asked.alignment) : 0;
+	dmabuf = export_buffer(&wish, asked.fd_flags);
+	if (IS_ERR(dmabuf))
+		return PTR_ERR(dmabuf);
+	fd = dma_buf_fd(dmabuf, asked.fd_flags);
+	if (fd < 0)
+		dma_buf_put(dmabuf);
+	return fd;
+}
+
+int pagewright_heap_register(const struct pagewright_heap_ops *ops)
+{
+	if (system_state >= SYSTEM_FREEING_INITMEM || pagewright_buffers.allocate)
 		return -EEXIST;
-	rust = *ops;
-	return PTR_ERR_OR_ZERO(dma_heap_add(&export));
+	pagewright_buffers = *ops;
+	return 0;
+}
+
+int pagewright_heap_add(const char *name, size_t len, struct pagewright_cma_bounds bounds)
+{
+	struct named_heap *named __free(kfree) = kzalloc(struct_size(named, name, len + 1), GFP_KERNEL);
+	struct dma_heap_export_info export = { .ops = &heap_ops, .priv = named };
+	int error;
+
+	if (!named || !pagewright_buffers.allocate)
+		return named ? -ENODEV : -ENOMEM;
+	named->bounds = bounds;
+	export.name = memcpy(named->name, name, len);
+	/* dma_heap_add() would warn before it noticed. */
+	if (dma_heap_exists(export.name))
+		return -EEXIST;
+	error = PTR_ERR_OR_ZERO(dma_heap_add(&export));
+	if (!error)
+		named = NULL;
+	return error;
 }
 
 #ifdef CONFIG_PAGEWRIGHT_KUNIT_TEST

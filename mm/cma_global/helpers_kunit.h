@@ -42,7 +42,8 @@ int pagewright_heap_test_import(size_t len, struct pagewright_import *seen)
 	struct dma_buf *dmabuf;
 	int error;
 
-	dmabuf = rust.allocate ? heap_allocate(NULL, len, O_RDWR, 0) : ERR_PTR(-ENODEV);
+	dmabuf = pagewright_buffers.allocate ? heap_allocate(NULL, len, O_RDWR, 0) :
+		ERR_PTR(-ENODEV);
 	if (IS_ERR(dmabuf))
 		return PTR_ERR(dmabuf);
 	device = platform_device_register_full(&info);

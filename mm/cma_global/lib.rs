@@ -8,6 +8,7 @@
 
 mod heap;
 pub mod logic;
+mod outlets;
 mod pool;
 mod quota;
 mod report;
@@ -18,7 +19,6 @@ use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 
 use pagewright_sys::files::{File, Place};
-use pagewright_sys::refuse;
 
 use sys::areas::{areas, complaint};
 
@@ -44,8 +44,7 @@ struct CmaGlobal;
 impl kernel::Module for CmaGlobal {
     fn init(_: &'static ThisModule) -> Result<Self> {
         if let Some((name, cause)) = complaint().and_then(|text| text.split_once(": ")) {
-            refuse!(EINVAL, "{cause}").record(format_args!("boot parameter {name}"));
-            pr_err!("ignoring boot parameter {}: {}\n", name, cause);
+            outlets::complain(name, cause);
         }
         pool::init()?;
         quota::init()?;
@@ -61,7 +60,7 @@ impl kernel::Module for CmaGlobal {
             );
         }
         if areas().next().is_some() {
-            sys::heap::register::<heap::Buffer>()?;
+            outlets::open()?;
         }
         Ok(CmaGlobal)
     }

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Statistics, and the reasons for refusals. Anyone may read them, so they hold no address.
+//! Statistics, and the reasons for refusals. Anyone may read them, so they hold no buffer's address.
 
 use core::fmt;
 use core::sync::atomic::AtomicU64;
@@ -12,7 +12,7 @@ use pagewright_core::GroupId;
 use pagewright_sys::cgroup::Path;
 use pagewright_sys::{c, refuse};
 
-use crate::logic::{Failure, Pool};
+use crate::logic::{Bounds, Failure, Pool, Request};
 use crate::pool::pool;
 use crate::sys::areas::{areas, is_held, node_of, HeldGroup};
 
@@ -52,11 +52,25 @@ pub(crate) fn mode() -> &'static str {
     }
 }
 
+/// Prints bounds after a buffer's size.
+pub(crate) struct Where(pub(crate) Bounds);
+
+impl fmt::Display for Where {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(limit) = self.0.limit.0.checked_mul(1 << PAGE_SHIFT) {
+            write!(f, " below {limit:#x}")?;
+        }
+        self.0
+            .node
+            .map_or(Ok(()), |node| write!(f, " on node {node}"))
+    }
+}
+
 /// Counts a failure, makes it the last error, and gives its errno.
-pub(crate) fn refuse(pool: &Mutex<Pool>, pages: usize, failure: Failure) -> Error {
+pub(crate) fn refuse(pool: &Mutex<Pool>, request: &Request, failure: Failure) -> Error {
     FAILURES[failure as usize].fetch_add(1, Relaxed);
     let kib = |pages: usize| pages << (PAGE_SHIFT - 10);
-    let ask = |figure: fn(&Pool) -> usize| kib(figure(&pool.lock()));
+    let ask = |figure: fn(&Pool, Bounds) -> usize| kib(figure(&pool.lock(), request.bounds));
     let refusal = match failure {
         Failure::Size => {
             refuse!(
@@ -85,9 +99,16 @@ pub(crate) fn refuse(pool: &Mutex<Pool>, pages: usize, failure: Failure) -> Erro
             Path(HeldGroup::current().id())
         ),
         Failure::Killed => refuse!(EINTR, "the caller was killed"),
-        Failure::Memory => ENOMEM.into(),
+        Failure::Memory => refuse!(
+            ENOMEM,
+            "the machine has no memory to move the lent pages to"
+        ),
     };
-    refusal.record(format_args!("cma_global buffer of {} KiB", kib(pages)));
+    refusal.record(format_args!(
+        "cma_global buffer of {} KiB{}",
+        kib(request.pages),
+        Where(request.bounds)
+    ));
     refusal.error()
 }
 
@@ -95,8 +116,8 @@ pub(crate) fn show_stat(_: GroupId, out: &mut dyn fmt::Write) -> Result {
     let pool = pool()?.lock();
     let sizes = [
         ("total", pool.total()),
-        ("free", pool.free()),
-        ("largest_run", pool.largest_run()),
+        ("free", pool.free(Bounds::NONE)),
+        ("largest_run", pool.largest_run(Bounds::NONE)),
     ];
     for (key, pages) in sizes {
         writeln!(out, "{key} {}", pages << PAGE_SHIFT)?;

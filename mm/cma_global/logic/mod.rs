@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 pub mod boot;
+pub mod names;
 mod pool;
 mod route;
 
@@ -13,13 +14,13 @@ use core::ops::Range;
 
 use pagewright_core::{Order, PfnRange};
 
-pub use pool::Pool;
+pub use pool::{Alignment, Bounds, Pool, Request, Sizes};
 pub use route::{obtain, Lender, Trouble};
 
 /// Why a request got no buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
-    /// It is empty, or longer than any stretch of adjacent areas.
+    /// It is empty, or longer than any stretch of adjacent areas within its bounds.
     Size,
     /// Too few pages are free.
     Full,
@@ -31,11 +32,11 @@ pub enum Failure {
     Quota,
     /// The caller was killed.
     Killed,
-    /// There was no memory for bookkeeping.
+    /// There was no memory to move the borrowers to, or for bookkeeping.
     Memory,
 }
 
-/// The pages of a mapping, counted from its first, that huge pages  of order `huge` can cover.
+/// The pages of a mapping, counted from its first, that huge pages of order `huge` can cover.
 /// `virtual_page` is the mapping's address in pages. The range is `0..0` if there are none.
 pub fn huge_part(virtual_page: usize, frames: PfnRange, huge: Order) -> Range<usize> {
     let (start, end) = (frames.start.align_up(huge), frames.end.align_down(huge));

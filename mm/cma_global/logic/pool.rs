@@ -17,40 +17,124 @@ struct Stretch {
     first_bit: usize,
 }
 
+/// Where a buffer may lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    /// It ends at or below this frame.
+    pub limit: Pfn,
+    /// It lies wholly on this node, if one is given.
+    pub node: Option<usize>,
+}
+
+impl Bounds {
+    /// Anywhere.
+    pub const NONE: Bounds = Bounds {
+        limit: Pfn::MAX,
+        node: None,
+    };
+
+    /// What meets both.
+    pub fn and(self, other: Bounds) -> Bounds {
+        match self.node.zip(other.node) {
+            Some((one, another)) if one != another => Bounds {
+                limit: Pfn(0),
+                ..self
+            },
+            _ => Bounds {
+                limit: self.limit.min(other.limit),
+                node: self.node.or(other.node),
+            },
+        }
+    }
+}
+
+/// How a buffer is aligned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Alignment {
+    /// As Linux would, or to this order if that is more. It gives way when nothing else fits.
+    Preferred(Order),
+    /// As Linux would, without fail. The DMA API promises that to drivers.
+    Required,
+}
+
+/// A buffer that is wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request {
+    /// Its length.
+    pub pages: usize,
+    /// Where it may lie.
+    pub bounds: Bounds,
+    /// Where it may start.
+    pub alignment: Alignment,
+}
+
+impl Request {
+    /// For so many pages, anywhere.
+    pub fn of(pages: usize) -> Request {
+        Request {
+            pages,
+            bounds: Bounds::NONE,
+            alignment: Alignment::Preferred(Order::PAGE),
+        }
+    }
+}
+
+/// The orders that a kernel's page size and configuration settle.
+#[derive(Clone, Copy, Debug)]
+pub struct Sizes {
+    /// That of the largest buffer that counts as small.
+    pub small: Order,
+    /// That of a huge page.
+    pub huge: Order,
+    /// Linux aligns a buffer to its size, but to no more than this: `CONFIG_CMA_ALIGNMENT`.
+    pub most_aligned: Order,
+}
+
 /// Which frames of the areas are in buffers.
 pub struct Pool {
     stretches: Table<Stretch>,
+    /// The areas again, joined only where they are on one node.
+    nodes: Table<(usize, PfnRange)>,
     used: Table<u64>,
     total: usize,
-    free: usize,
-    /// The order of a huge page.
-    huge: Order,
+    sizes: Sizes,
 }
 
 impl Pool {
-    /// An empty pool of `areas`, which ascend and do not overlap. `huge` is a huge page's order.
-    pub fn new(areas: impl Iterator<Item = PfnRange>, huge: Order) -> Result<Pool, OutOfMemory> {
+    /// An empty pool of `parts`, which ascend, do not overlap, and lie on a node each.
+    pub fn new(
+        parts: impl Iterator<Item = (usize, PfnRange)>,
+        sizes: Sizes,
+    ) -> Result<Pool, OutOfMemory> {
         let (mut stretches, mut total) = (Table::<Stretch>::new(), 0);
-        for area in areas {
+        let mut nodes = Table::<(usize, PfnRange)>::new();
+        for (node, part) in parts {
             match stretches
                 .last_mut()
-                .filter(|last| last.frames.end == area.start)
+                .filter(|last| last.frames.end == part.start)
             {
-                Some(last) => last.frames.end = area.end,
+                Some(last) => last.frames.end = part.end,
                 None => stretches.push(Stretch {
-                    frames: area,
+                    frames: part,
                     first_bit: total,
                 })?,
             }
-            total += area.len();
+            match nodes
+                .last_mut()
+                .filter(|last| (last.0, last.1.end) == (node, part.start))
+            {
+                Some(last) => last.1.end = part.end,
+                None => nodes.push((node, part))?,
+            }
+            total += part.len();
         }
         let used = Table::build(total.div_ceil(64), |_| 0)?;
         Ok(Pool {
             stretches,
+            nodes,
             used,
             total,
-            free: total,
-            huge,
+            sizes,
         })
     }
 
@@ -59,23 +143,19 @@ impl Pool {
         self.total
     }
 
-    /// Pages that are in no buffer.
-    pub fn free(&self) -> usize {
-        self.free
+    /// Pages within `bounds` that are in no buffer.
+    pub fn free(&self, bounds: Bounds) -> usize {
+        self.runs(bounds).map(PfnRange::len).sum()
     }
 
-    /// The longest buffer that an empty pool would give.
-    pub fn longest_stretch(&self) -> usize {
-        self.stretches
-            .iter()
-            .map(|stretch| stretch.frames.len())
-            .max()
-            .unwrap_or(0)
+    /// The longest buffer that an empty pool would give there.
+    pub fn longest_stretch(&self, bounds: Bounds) -> usize {
+        self.within(bounds).map(PfnRange::len).max().unwrap_or(0)
     }
 
-    /// The longest buffer that there is room for now.
-    pub fn largest_run(&self) -> usize {
-        self.runs().map(|run| run.len()).max().unwrap_or(0)
+    /// The longest buffer that there is room for there now.
+    pub fn largest_run(&self, bounds: Bounds) -> usize {
+        self.runs(bounds).map(PfnRange::len).max().unwrap_or(0)
     }
 
     /// How many of `frames`, which lie in one stretch, are in buffers.
@@ -84,70 +164,90 @@ impl Pool {
         words(self.bits(frames)).map(ones).sum()
     }
 
-    /// Marks a run of `pages` that meets no range of `avoid`, which is sorted by start.
-    pub fn reserve(&mut self, pages: usize, avoid: &[PfnRange]) -> Result<PfnRange, Failure> {
-        if pages == 0 || pages > self.longest_stretch() {
+    /// Marks a run for `request` that meets no range of `avoid`, which is sorted by start.
+    pub fn reserve(&mut self, request: &Request, avoid: &[PfnRange]) -> Result<PfnRange, Failure> {
+        let Request {
+            pages,
+            bounds,
+            alignment,
+        } = *request;
+        if pages == 0 || pages > self.longest_stretch(bounds) {
             return Err(Failure::Size);
         }
-        // Alignment is a preference: a buffer is never refused while a run is long enough.
-        let place = |alignment| self.place(pages, alignment, avoid);
-        let Some(start) = place(self.alignment(pages)).or_else(|| place(Order::PAGE)) else {
+        let by_linux = Order(pages.next_power_of_two().ilog2()).min(self.sizes.most_aligned);
+        let tries = match alignment {
+            Alignment::Preferred(order) => [order.max(by_linux), by_linux, Order::PAGE],
+            Alignment::Required => [by_linux; 3],
+        };
+        let place = |avoid| {
+            tries
+                .iter()
+                .find_map(|&order| self.place(request, order, avoid))
+        };
+        let Some(start) = place(avoid) else {
             return Err(match () {
-                () if pages > self.free => Failure::Full,
-                () if pages > self.largest_run() => Failure::Fragmented,
+                () if pages > self.free(bounds) => Failure::Full,
+                () if place(&[]).is_none() => Failure::Fragmented,
                 () => Failure::Busy,
             });
         };
         words(self.bits(start.run_of(pages))).for_each(|(word, mask)| self.used[word] |= mask);
-        self.free -= pages;
         Ok(start.run_of(pages))
     }
 
     /// Undoes [`Pool::reserve`].
     pub fn release(&mut self, frames: PfnRange) {
-        self.free += self.used_in(frames);
         words(self.bits(frames)).for_each(|(word, mask)| self.used[word] &= !mask);
     }
 
-    /// A huge page where that wastes at most an eighth; else the size's own, up to half of one.
-    fn alignment(&self, pages: usize) -> Order {
-        if pages % self.huge.pages() == 0 || pages >= 8 * self.huge.pages() {
-            self.huge
-        } else {
-            Order(
-                pages
-                    .next_power_of_two()
-                    .ilog2()
-                    .min(self.huge.0.saturating_sub(1)),
-            )
-        }
-    }
-
-    fn place(&self, pages: usize, alignment: Order, avoid: &[PfnRange]) -> Option<Pfn> {
+    fn place(&self, request: &Request, alignment: Order, avoid: &[PfnRange]) -> Option<Pfn> {
+        let (pages, huge) = (request.pages, self.sizes.huge);
         let lowest = |run: &PfnRange| run.start.align_up(alignment);
-        let runs = self.runs().flat_map(|run| without(run, avoid));
+        let highest = |run: &PfnRange| (run.end - pages).align_down(alignment);
+        let runs = self
+            .runs(request.bounds)
+            .flat_map(|run| without(run, avoid));
         let fitting = runs.filter(|run| lowest(run) + pages <= run.end);
-        if pages <= self.huge.pages() {
-            fitting
-                .last()
-                .map(|run| (run.end - pages).align_down(alignment))
-        } else {
-            fitting.min_by_key(|run| run.len()).map(|run| lowest(&run))
+        if pages <= self.sizes.small.pages() {
+            return fitting.last().map(|run| highest(&run));
         }
+        // Whole huge pages are worth the other end of the run, and not a gap.
+        let run = fitting.min_by_key(|run| run.len())?;
+        let is_whole = |start: Pfn| start.offset_in(huge) == 0 && pages % huge.pages() == 0;
+        Some(if !is_whole(lowest(&run)) && is_whole(highest(&run)) {
+            highest(&run)
+        } else {
+            lowest(&run)
+        })
     }
 
-    /// The free runs, ascending.
-    fn runs(&self) -> impl Iterator<Item = PfnRange> + '_ {
-        self.stretches
+    /// The adjacent frames within `bounds`, ascending.
+    fn within(&self, bounds: Bounds) -> impl Iterator<Item = PfnRange> + '_ {
+        let all = self
+            .stretches
             .iter()
-            .flat_map(move |Stretch { frames, first_bit }| {
-                let (mut at, end) = (*first_bit, first_bit + frames.len());
-                iter::from_fn(move || {
-                    let start = self.seek(at..end, |used| !used)?;
-                    at = self.seek(start..end, |used| used).unwrap_or(end);
-                    Some((frames.start + (start - first_bit)).run_of(at - start))
-                })
+            .map(|stretch| stretch.frames)
+            .filter(move |_| bounds.node.is_none());
+        let on_node = self
+            .nodes
+            .iter()
+            .filter(move |(node, _)| bounds.node == Some(*node));
+        all.chain(on_node.map(|&(_, frames)| frames))
+            .map(move |frames| frames.intersection(Pfn(0).until(bounds.limit)))
+            .filter(|frames| !frames.is_empty())
+    }
+
+    /// The free runs there, ascending.
+    fn runs(&self, bounds: Bounds) -> impl Iterator<Item = PfnRange> + '_ {
+        self.within(bounds).flat_map(move |frames| {
+            let Range { start: first, end } = self.bits(frames);
+            let mut at = first;
+            iter::from_fn(move || {
+                let start = self.seek(at..end, |used| !used)?;
+                at = self.seek(start..end, |used| used).unwrap_or(end);
+                Some((frames.start + (start - first)).run_of(at - start))
             })
+        })
     }
 
     /// The first of `bits` that is set in what `wanted` makes of a word of [`Pool::used`].

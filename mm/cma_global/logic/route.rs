@@ -3,7 +3,7 @@
 
 use pagewright_core::{Order, PfnRange, Table};
 
-use super::Failure;
+use super::{Failure, Request};
 
 /// How often every place is tried. Most busy pages are so only for the length of some I/O.
 const ROUNDS: u32 = 5;
@@ -17,6 +17,8 @@ pub enum Trouble {
     Busy(PfnRange),
     /// The caller was killed.
     Killed,
+    /// The machine has no memory to move the borrowers to, so another place would do no better.
+    Memory,
 }
 
 /// What [`obtain`] needs of the kernel.
@@ -25,7 +27,7 @@ pub trait Lender {
     type Lease;
 
     /// As [`super::Pool::reserve`].
-    fn reserve(&self, pages: usize, avoid: &[PfnRange]) -> Result<Self::Lease, Failure>;
+    fn reserve(&self, request: &Request, avoid: &[PfnRange]) -> Result<Self::Lease, Failure>;
 
     /// Takes some more of the lease's pages, and tells whether it now has them all.
     fn advance(&self, lease: &mut Self::Lease) -> Result<bool, Trouble>;
@@ -37,13 +39,13 @@ pub trait Lender {
     fn pause(&self, milliseconds: u32);
 }
 
-/// A complete lease of `pages`. After a failure nothing is held. `block` is a pageblock's order.
-pub fn obtain<L: Lender>(lender: &L, pages: usize, block: Order) -> Result<L::Lease, Failure> {
+/// A complete lease for `request`. After a failure nothing is held. `block` is a pageblock's order.
+pub fn obtain<L: Lender>(lender: &L, request: &Request, block: Order) -> Result<L::Lease, Failure> {
     for round in 0..ROUNDS {
         if round > 0 {
             lender.pause(5 << round);
         }
-        match try_each_place(lender, pages, block, round) {
+        match try_each_place(lender, request, block, round) {
             Err(Failure::Busy) => {}
             result => return result,
         }
@@ -53,16 +55,17 @@ pub fn obtain<L: Lender>(lender: &L, pages: usize, block: Order) -> Result<L::Le
 
 fn try_each_place<L: Lender>(
     lender: &L,
-    pages: usize,
+    request: &Request,
     block: Order,
     retries: u32,
 ) -> Result<L::Lease, Failure> {
     let mut avoid = Table::new();
     loop {
-        let mut lease = lender.reserve(pages, &avoid)?;
+        let mut lease = lender.reserve(request, &avoid)?;
         let mut busy = match fill(lender, &mut lease, retries) {
             Ok(()) => return Ok(lease),
             Err(Trouble::Killed) => return Err(Failure::Killed),
+            Err(Trouble::Memory) => return Err(Failure::Memory),
             Err(Trouble::Busy(frames)) => frames,
         };
         lender.detour();

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! The areas that the boot line reserved, and ownership of pages in them.
+//! The areas that the boot line and the device tree reserved, and ownership of pages in them.
 
 use core::ffi::CStr;
 use core::fmt;
 
-use kernel::error::code::{EINTR, EINVAL};
+use kernel::error::code::{EINTR, EINVAL, ENOMEM};
 use kernel::error::Result;
 use kernel::ffi::c_char;
 use kernel::page::PAGE_SHIFT;
@@ -21,7 +21,10 @@ use crate::logic::Trouble;
 /// The order of a huge page.
 pub const HUGE_ORDER: Order = Order(c::PAGEWRIGHT_CMA_HUGE_ORDER);
 
-const _: () = assert!(MAX_AREAS == c::PAGEWRIGHT_CMA_AREAS as usize);
+/// The most that Linux aligns a contiguous buffer to.
+pub const MOST_ALIGNED: Order = Order(c::PAGEWRIGHT_CMA_ALIGNMENT);
+
+const _: () = assert!(MAX_AREAS <= c::PAGEWRIGHT_CMA_AREAS as usize);
 
 /// # Safety
 ///
@@ -63,7 +66,7 @@ unsafe extern "C" fn pagewright_hook_cma_plan(
             Quoted(word)
         )),
     }
-    // SAFETY: the arrays have the same layout, and this borrow replaces that of the field.
+    // SAFETY: the items have the same layout, C's array is no shorter, and this borrow replaces that of the field.
     let planned = unsafe { &mut *core::ptr::from_mut(&mut boot.areas).cast::<[Span; MAX_AREAS]>() };
     match areas.map(|text| plan(text, free, granule, planned)) {
         Some(Ok(areas)) => boot.count = areas.len(),
@@ -73,7 +76,7 @@ unsafe extern "C" fn pagewright_hook_cma_plan(
 }
 
 fn booted() -> &'static c::pagewright_cma_boot {
-    // SAFETY: it is a static that stops changing before the first initcall.
+    // SAFETY: it is a static that stops changing before any crate starts.
     unsafe { &*c::pagewright_cma_booted() }
 }
 
@@ -150,13 +153,17 @@ impl Claim {
         let end = blocks.find(|&pfn| !unsafe { c::pagewright_cma_same_zone(start.0, pfn.0) });
         let end = end.unwrap_or(limit);
         // SAFETY: the range is lent CMA memory in one zone.
-        if unsafe { c::pagewright_cma_take(start.0, end.0) } == 0 {
+        let error = unsafe { c::pagewright_cma_take(start.0, end.0) };
+        if error == 0 {
             // INVARIANT: the helper has given us a reference on each page.
             self.taken = end;
             return Ok(end == self.frames.end);
         }
         if task_is_dying() {
             return Err(Trouble::Killed);
+        }
+        if error == ENOMEM.to_errno() {
+            return Err(Trouble::Memory);
         }
         // Pages move in order of address, so the first that is left is the one that would not.
         // SAFETY: it is asked only about blocks in the areas.

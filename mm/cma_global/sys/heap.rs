@@ -9,23 +9,32 @@ use kernel::new_mutex;
 use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 use kernel::sync::Mutex;
-use pagewright_core::{Pfn, PfnRange, Table};
+use pagewright_core::{Order, Pfn, PfnRange, Table};
 use pagewright_sys::ffi::errno;
 
 use super::areas::{Claim, HUGE_ORDER};
 use super::c;
-use crate::logic::huge_part;
+use crate::logic::{huge_part, Alignment, Bounds, Request};
 
-/// The memory behind one dma-buf. It is dropped with the last reference, by whoever held that.
+/// What a new buffer has to hold.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Contents {
+    /// Zeros.
+    Zeroed,
+    /// Anything, since the DMA API clears it.
+    Any,
+}
+
+/// The memory behind one dma-buf, or one allocation of a driver's. It is dropped with the last reference, by whoever held that.
 pub trait Memory: Sized + Send + Sync + 'static {
-    /// Gets `pages` zeroed pages for the current task. This may sleep.
-    fn allocate(pages: usize) -> Result<Self>;
+    /// Gets pages for the current task. This may sleep.
+    fn allocate(request: &Request, contents: Contents) -> Result<Self>;
 
     /// The pages. It is always the same claim.
     fn claim(&self) -> &Claim;
 }
 
-/// Adds `/dev/dma_heap/cma_global` for good.
+/// Says what buffers are made of, for good.
 pub fn register<M: Memory>() -> Result {
     let ops = c::pagewright_heap_ops {
         allocate: Some(allocate::<M>),
@@ -37,7 +46,23 @@ pub fn register<M: Memory>() -> Result {
         sync: Some(sync::<M>),
     };
     // SAFETY: the helper copies the table, and calls each entry as that requires.
-    to_result(unsafe { c::pagewright_heap_add(&ops) })
+    to_result(unsafe { c::pagewright_heap_register(&ops) })
+}
+
+/// Adds a heap to `/dev/dma_heap` for good, after [`register`]. It is `EEXIST` if the name is taken.
+pub fn add(name: &[u8], bounds: Bounds) -> Result {
+    let bounds = c::pagewright_cma_bounds {
+        limit: bounds.limit.0,
+        node: bounds.node.map_or(Ok(-1), c_int::try_from)?,
+    };
+    // SAFETY: the helper copies the name, of which it reads no more than the length.
+    to_result(unsafe { c::pagewright_heap_add(name.as_ptr().cast(), name.len(), bounds) })
+}
+
+/// Lets `dma_alloc_contiguous()` use the pool, after [`register`].
+pub fn serve_drivers() {
+    // SAFETY: the helper has no requirements.
+    unsafe { c::pagewright_cma_serve_drivers() }
 }
 
 /// A buffer's pages as one device sees them.
@@ -69,12 +94,12 @@ struct Buffer<M> {
 }
 
 impl<M: Memory> Buffer<M> {
-    fn new(pages: usize) -> Result<KBox<Self>> {
+    fn new(request: &Request, contents: Contents) -> Result<KBox<Self>> {
         let devices = KBox::pin_init(new_mutex!(Table::new()), GFP_KERNEL)?;
         Ok(KBox::new(
             Buffer {
                 devices,
-                memory: M::allocate(pages)?,
+                memory: M::allocate(request, contents)?,
             },
             GFP_KERNEL,
         )?)
@@ -111,11 +136,32 @@ impl<M: Memory> Buffer<M> {
 
 /// # Safety
 ///
-/// `buffer` can be written.
-unsafe extern "C" fn allocate<M: Memory>(len: usize, buffer: *mut *mut c_void) -> c_int {
+/// `wish` can be read, and `buffer` written.
+unsafe extern "C" fn allocate<M: Memory>(
+    wish: *const c::pagewright_cma_wish,
+    buffer: *mut *mut c_void,
+) -> c_int {
+    // SAFETY: by this function's requirements.
+    let wish = unsafe { &*wish };
+    let [own, heaps] = wish.bounds.map(|it| Bounds {
+        limit: Pfn(it.limit),
+        node: it.node.try_into().ok(),
+    });
+    let (alignment, contents) = match wish.for_driver {
+        true => (Alignment::Required, Contents::Any),
+        false => (
+            Alignment::Preferred(Order(wish.alignment)),
+            Contents::Zeroed,
+        ),
+    };
+    let request = Request {
+        pages: wish.len.div_ceil(1 << PAGE_SHIFT),
+        bounds: own.and(heaps),
+        alignment,
+    };
     // SAFETY: by this function's requirements.
     let hand_over = |new: KBox<Buffer<M>>| unsafe { buffer.write(KBox::into_raw(new).cast()) };
-    errno(Buffer::<M>::new(len.div_ceil(1 << PAGE_SHIFT)).map(hand_over))
+    errno(Buffer::<M>::new(&request, contents).map(hand_over))
 }
 
 /// # Safety

@@ -6,7 +6,9 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use cma_global_logic::boot::{plan, Span, MAX_AREAS};
-use cma_global_logic::{huge_part, obtain, Failure, Lender, Pool, Trouble};
+use cma_global_logic::{
+    huge_part, names, obtain, Alignment, Bounds, Failure, Lender, Pool, Request, Sizes, Trouble,
+};
 use pagewright_core::{Order, Pfn, PfnRange};
 use proptest::prelude::*;
 
@@ -20,10 +22,38 @@ fn frames(numbers: Range<usize>) -> PfnRange {
     Pfn(numbers.start).until(Pfn(numbers.end))
 }
 
-fn paper_pool() -> Pool {
+/// The paper's sixteen areas of 16 MiB, with pages of this size and Linux's default alignment.
+fn pool_of_pages(page_shift: u32) -> Pool {
+    let area = (16 << 20) >> page_shift;
+    let sizes = Sizes {
+        small: Order(21 - page_shift),
+        huge: Order(page_shift - 3),
+        most_aligned: Order(8),
+    };
     Pool::new(
-        (8..24).map(|i| frames(i * 16 * MIB..(i + 1) * 16 * MIB)),
-        HUGE,
+        (8..24).map(|i| (0, frames(i * area..(i + 1) * area))),
+        sizes,
+    )
+    .unwrap()
+}
+
+fn paper_pool() -> Pool {
+    pool_of_pages(12)
+}
+
+/// Each area is on the other of two nodes than the one before.
+fn small_pool(areas: &[Range<usize>]) -> Pool {
+    let sizes = Sizes {
+        small: Order(3),
+        huge: Order(3),
+        most_aligned: Order(2),
+    };
+    Pool::new(
+        areas
+            .iter()
+            .enumerate()
+            .map(|(i, area)| (i % 2, frames(area.clone()))),
+        sizes,
     )
     .unwrap()
 }
@@ -52,6 +82,8 @@ struct Model {
     stuck: BTreeSet<usize>,
     stuck_for: Cell<u32>,
     steps_to_live: Cell<usize>,
+    /// What happens after those steps.
+    end: RefCell<Trouble>,
     detours: Cell<usize>,
 }
 
@@ -62,12 +94,13 @@ impl Model {
             stuck: stuck.into_iter().collect(),
             stuck_for: Cell::new(u32::MAX),
             steps_to_live: Cell::new(usize::MAX),
+            end: RefCell::new(Trouble::Killed),
             detours: Cell::new(0),
         }
     }
 
     fn is_empty(&self) -> bool {
-        self.pool.borrow().free() == self.pool.borrow().total()
+        self.pool.borrow().free(Bounds::NONE) == self.pool.borrow().total()
     }
 }
 
@@ -82,8 +115,8 @@ impl Drop for Lease<'_> {
 impl<'a> Lender for &'a Model {
     type Lease = Lease<'a>;
 
-    fn reserve(&self, pages: usize, avoid: &[PfnRange]) -> Result<Lease<'a>, Failure> {
-        let frames = self.pool.borrow_mut().reserve(pages, avoid)?;
+    fn reserve(&self, request: &Request, avoid: &[PfnRange]) -> Result<Lease<'a>, Failure> {
+        let frames = self.pool.borrow_mut().reserve(request, avoid)?;
         Ok(Lease(self, frames, frames.start))
     }
 
@@ -92,7 +125,7 @@ impl<'a> Lender for &'a Model {
             self.steps_to_live
                 .get()
                 .checked_sub(1)
-                .ok_or(Trouble::Killed)?,
+                .ok_or(self.end.borrow().clone())?,
         );
         let end = frames.end.min(*taken + 16);
         match self
@@ -127,7 +160,7 @@ proptest! {
         steps in prop::collection::vec((any::<bool>(), 1..100usize), 0..60),
     ) {
         let areas = areas_of(&shape);
-        let mut pool = Pool::new(areas.iter().cloned().map(frames), Order(3)).unwrap();
+        let mut pool = small_pool(&areas);
         let mut free: BTreeSet<usize> = areas.iter().cloned().flatten().collect();
         let (stretch, mut live) = (longest(&free), Vec::<PfnRange>::new());
         for (release, n) in steps {
@@ -136,7 +169,7 @@ proptest! {
                 free.extend(frames.iter().map(|pfn| pfn.0));
                 pool.release(frames);
             } else {
-                match pool.reserve(n, &[]) {
+                match pool.reserve(&Request::of(n), &[]) {
                     Ok(frames) => {
                         prop_assert!(frames.len() == n && frames.iter().all(|pfn| free.remove(&pfn.0)));
                         live.push(frames);
@@ -147,10 +180,32 @@ proptest! {
                     Err(other) => prop_assert!(false, "{other:?}"),
                 }
             }
-            prop_assert_eq!((pool.free(), pool.largest_run()), (free.len(), longest(&free)));
+            prop_assert_eq!((pool.free(Bounds::NONE), pool.largest_run(Bounds::NONE)), (free.len(), longest(&free)));
             for area in &areas {
                 let used = area.len() - free.range(area.clone()).count();
                 prop_assert_eq!(pool.used_in(frames(area.clone())), used);
+            }
+        }
+    }
+
+    #[test]
+    fn a_drivers_buffer_is_aligned_and_within_its_bounds_whenever_it_can_be(
+        shape in shapes(),
+        requests in prop::collection::vec((1..40usize, 0..500usize, prop::option::of(0..3usize)), 1..30),
+    ) {
+        let areas = areas_of(&shape);
+        let (mut pool, mut used) = (small_pool(&areas), BTreeSet::new());
+        for (pages, limit, node) in requests {
+            let node_of = |pfn: usize| areas.iter().position(|area| area.contains(&pfn)).map(|i| i % 2);
+            let usable = |pfn: usize| pfn < limit && !used.contains(&pfn) && node_of(pfn).is_some_and(|it| node.unwrap_or(it) == it);
+            let will_do = |start: usize| start % pages.next_power_of_two().min(4) == 0 && (start..start + pages).all(usable);
+            let bounds = Bounds { limit: Pfn(limit), node };
+            match pool.reserve(&Request { pages, bounds, alignment: Alignment::Required }, &[]) {
+                Ok(frames) => {
+                    prop_assert!(will_do(frames.start.0) && frames.len() == pages);
+                    used.extend(frames.iter().map(|pfn| pfn.0));
+                }
+                Err(failure) => prop_assert!(failure != Failure::Busy && !(0..limit).any(will_do)),
             }
         }
     }
@@ -163,8 +218,8 @@ proptest! {
     ) {
         let areas = areas_of(&shape);
         let clear: BTreeSet<_> = areas.iter().cloned().flatten().filter(|pfn| !stuck.contains(pfn)).collect();
-        let model = Model::new(Pool::new(areas.into_iter().map(frames), Order(3)).unwrap(), stuck);
-        match obtain(&&model, pages, Order(3)) {
+        let model = Model::new(small_pool(&areas), stuck);
+        match obtain(&&model, &Request::of(pages), Order(3)) {
             Ok(lease) => prop_assert!(lease.1.len() == pages && lease.1.iter().all(|pfn| clear.contains(&pfn.0))),
             Err(_) => prop_assert!(pages > longest(&clear)),
         }
@@ -189,21 +244,99 @@ proptest! {
 #[test]
 fn twelve_buffers_of_20_mib_fit_and_are_aligned() {
     let mut pool = paper_pool();
-    pool.reserve(3, &[]).unwrap();
-    assert!((0..12).all(|_| pool.reserve(20 * MIB, &[]).unwrap().start.0 % 512 == 0));
-    assert_eq!(pool.reserve(20 * MIB, &[]), Err(Failure::Full));
-    assert_eq!(pool.reserve(0, &[]), Err(Failure::Size));
-    assert_eq!(pool.reserve(usize::MAX, &[]), Err(Failure::Size));
+    pool.reserve(&Request::of(3), &[]).unwrap();
+    assert!((0..12).all(|_| pool.reserve(&Request::of(20 * MIB), &[]).unwrap().start.0 % 512 == 0));
+    assert_eq!(
+        pool.reserve(&Request::of(20 * MIB), &[]),
+        Err(Failure::Full)
+    );
+    assert_eq!(pool.reserve(&Request::of(0), &[]), Err(Failure::Size));
+    assert_eq!(
+        pool.reserve(&Request::of(usize::MAX), &[]),
+        Err(Failure::Size)
+    );
+}
+
+/// `cma_alloc()`'s first fit in one area.
+fn by_linux(total: usize, sizes: impl Iterator<Item = usize>) -> usize {
+    let mut end = 0usize;
+    let fits = |pages: &usize| {
+        end = end.next_multiple_of(pages.next_power_of_two().min(256)) + pages;
+        end <= total
+    };
+    sizes.take_while(fits).count()
 }
 
 #[test]
-fn alignment_costs_video_frames_no_more_than_in_linux() {
-    let mut pool = paper_pool();
-    let frame = (1920 * 1080 * 3 / 2usize).div_ceil(4096);
+fn at_no_page_size_does_the_pool_hold_fewer_buffers_than_linux() {
+    const RAW: usize = 4056 * 3040 * 3 / 2;
+    for shift in [12, 14, 16] {
+        let count = |bytes: &[usize]| {
+            let sizes = bytes.iter().map(|bytes| bytes.div_ceil(1 << shift)).cycle();
+            let mut pool = pool_of_pages(shift);
+            let ours = sizes
+                .clone()
+                .take_while(|&pages| pool.reserve(&Request::of(pages), &[]).is_ok())
+                .count();
+            assert!(
+                ours >= by_linux(pool.total(), sizes),
+                "{bytes:?} with pages of {shift} bits"
+            );
+            ours
+        };
+        for bytes in (300 << 10..130 << 20).step_by(250 << 10) {
+            count(&[bytes]);
+        }
+        for pair in [
+            [3 << 20, 4 << 20],
+            [20 << 20, 32 << 20],
+            [1920 * 1080 * 3 / 2, RAW],
+        ] {
+            count(&pair);
+        }
+        assert!(shift == 16 || count(&[RAW]) >= 12 && count(&[20 << 20]) == 12);
+    }
+}
+
+#[test]
+fn a_machine_without_memory_is_not_asked_twice() {
+    let model = Model::new(paper_pool(), []);
+    model.steps_to_live.set(3);
+    model.end.replace(Trouble::Memory);
     assert_eq!(
-        std::iter::from_fn(|| pool.reserve(frame, &[]).ok()).count(),
-        256 / 3
+        obtain(&&model, &Request::of(8 * MIB), HUGE).err(),
+        Some(Failure::Memory)
     );
+    assert!(model.is_empty() && model.detours.get() == 0);
+}
+
+#[test]
+fn heap_names_are_read_whole_or_refused_with_their_fault() {
+    let parsed = |text: &'static str| {
+        names::parse(text.as_bytes(), 12)
+            .map(Vec::from_iter)
+            .map_err(|it| it.to_string())
+    };
+    assert_eq!(parsed("").unwrap(), []);
+    let bounds = Bounds {
+        limit: Pfn(0x3c000),
+        node: Some(1),
+    };
+    assert_eq!(
+        parsed("a,b/c:node=1:limit=0x3c000000").unwrap()[1],
+        names::Name { name: b"c", bounds }
+    );
+    for (text, cause) in [
+        ("a//b", "\"\" is not"),
+        ("..", "start with a letter"),
+        ("a b", "letters, digits"),
+        ("a:limit=", "is not limit=ADDRESS"),
+        ("a:node=1:node=2", "at most once"),
+        ("a/b/a:node=0", "given twice"),
+        ("a/b/c/d/e/f/g/h/i/j/k/l/m/n/o/p/q", "more than 16"),
+    ] {
+        assert!(parsed(text).unwrap_err().contains(cause), "{text}");
+    }
 }
 
 #[test]
@@ -211,11 +344,11 @@ fn small_buffers_that_outlive_large_ones_leave_one_run() {
     let mut pool = paper_pool();
     let mut large = Vec::new();
     for _ in 0..20 {
-        large.push(pool.reserve(12 * MIB, &[]).unwrap());
-        pool.reserve(16, &[]).unwrap();
+        large.push(pool.reserve(&Request::of(12 * MIB), &[]).unwrap());
+        pool.reserve(&Request::of(16), &[]).unwrap();
     }
     large.into_iter().for_each(|frames| pool.release(frames));
-    assert_eq!(pool.largest_run(), pool.free());
+    assert_eq!(pool.largest_run(Bounds::NONE), pool.free(Bounds::NONE));
 }
 
 #[test]
@@ -223,7 +356,7 @@ fn a_page_that_is_busy_for_a_while_is_waited_for() {
     let model = Model::new(paper_pool(), [200 * MIB]);
     model.stuck_for.set(3);
     assert_eq!(
-        obtain(&&model, 256 * MIB, HUGE).map(|lease| lease.1.len()),
+        obtain(&&model, &Request::of(256 * MIB), HUGE).map(|lease| lease.1.len()),
         Ok(256 * MIB)
     );
 }
@@ -231,7 +364,10 @@ fn a_page_that_is_busy_for_a_while_is_waited_for() {
 #[test]
 fn a_pool_full_of_stuck_pages_is_given_up_after_a_bounded_search() {
     let model = Model::new(paper_pool(), (128 * MIB..384 * MIB).step_by(2));
-    assert_eq!(obtain(&&model, 2, HUGE).err(), Some(Failure::Busy));
+    assert_eq!(
+        obtain(&&model, &Request::of(2), HUGE).err(),
+        Some(Failure::Busy)
+    );
     assert!(model.is_empty() && model.detours.get() <= 5 * (64 + 128));
 }
 
@@ -240,7 +376,7 @@ fn a_kill_part_way_leaves_nothing_reserved() {
     let model = Model::new(paper_pool(), []);
     model.steps_to_live.set(100);
     assert_eq!(
-        obtain(&&model, 100 * MIB, HUGE).err(),
+        obtain(&&model, &Request::of(100 * MIB), HUGE).err(),
         Some(Failure::Killed)
     );
     assert!(model.is_empty());

@@ -125,7 +125,7 @@ fn pages_start_on_young_frames_and_leave_worn_ones() -> Result<()> {
 
 #[test]
 fn a_buffer_spans_areas_and_keeps_to_the_quota() -> Result<()> {
-    let heap = machine().counter("cma_stat", "total")? as usize;
+    let heap = machine().counter("cma_stat", "largest_run")? as usize;
     let rt = group(&[("palloc.cma.max", &heap.to_string())])?;
     let buffer = touched_in(&rt, || DmaBuf::new(heap))?;
     let contents = buffer.map()?;
@@ -151,5 +151,26 @@ fn the_kernel_stays_nearer_the_floor_than_under_stock() -> Result<()> {
     println!("apbs and stock taint {tainted:?} blocks, and the floor is {floor}");
     // Each node can have a block of each of the kernel's two migratetypes that is partly filled.
     ensure!(tainted[0] <= floor + 2 * 8 && tainted[0] < tainted[1]);
+    Ok(())
+}
+
+/// `pi5.dts` has 256 MiB below 2 GiB, 32 MiB above, and an area that is not aligned.
+#[cfg(target_arch = "aarch64")]
+#[test]
+fn the_device_trees_areas_hold_as_many_raw_frames_as_linuxs() -> Result<()> {
+    assert_eq!(machine().counter("cma_stat", "total")?, (64 + 256 + 32) << 20);
+    assert_eq!(number_in("/proc/meminfo", "CmaTotal:")?, (64 + 256 + 32) << 10);
+    assert!(sh("dmesg")?.contains("ignoring unaligned@b0100000: its base and size"));
+    let heap = DmaBuf::heap("vidbuf_cached")?;
+    for size in [4056 * 3040 * 3 / 2, 20 * MIB] {
+        let buffers: Vec<_> = std::iter::from_fn(|| DmaBuf::from_heap(&heap, size).ok()).collect();
+        let addresses =
+            buffers.iter().map(DmaBuf::physical_address).collect::<Result<Vec<_>, _>>()?;
+        assert!(
+            addresses.iter().filter(|&&address| address < 2 << 30).count() >= 12,
+            "{addresses:x?}"
+        );
+        assert!(addresses.iter().any(|address| (0xa000_0000..0xa200_0000).contains(address)));
+    }
     Ok(())
 }

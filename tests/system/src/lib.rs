@@ -36,3 +36,16 @@ pub fn host_shell(script: &str, scratch: &Path) -> String {
     assert!(status.success(), "{script}: {status}\n{stdout}");
     stdout
 }
+
+/// Installs the tools in a scratch root, and builds one of `programs/` there with what pkg-config
+/// says of libcmt.
+pub fn scratch_with_program(name: &str) -> tempfile::TempDir {
+    let scratch = tempfile::TempDir::new().expect("a scratch directory can be made");
+    let script = format!(
+        r#"scripts/install-tools.sh "$1"
+        cc -O2 -Wall -Wextra -Werror -o "$1/{name}" tests/system/programs/{name}.c \
+            $(PKG_CONFIG_PATH="$1/lib/pkgconfig" pkg-config --cflags --libs cmt)"#
+    );
+    host_shell(&script, scratch.path());
+    scratch
+}

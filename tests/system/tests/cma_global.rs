@@ -6,22 +6,15 @@ use std::io::{BufRead, BufReader, Lines, Write};
 use std::os::unix::fs::FileExt;
 use std::process::{Child, ChildStdout, Stdio};
 
-use system_tests::{guest_shell, host_shell, qemu_run};
+use system_tests::{guest_shell, host_shell, qemu_run, scratch_with_program};
 use tempfile::TempDir;
 
 const MIB: u64 = 1 << 20;
 /// As in `cmt_stamp.c`.
 const FIRST_STAMP: u64 = 0x5354_414d_5000_0000;
 
-/// Installs libcmt in a scratch root, and builds `cmt_stamp` there with what pkg-config says.
 fn scratch_with_stamper() -> TempDir {
-    let scratch = TempDir::new().unwrap();
-    let script = r#"
-        scripts/install-tools.sh "$1"
-        cc -O2 -Wall -Wextra -Werror -o "$1/cmt_stamp" tests/system/programs/cmt_stamp.c \
-            $(PKG_CONFIG_PATH="$1/lib/pkgconfig" pkg-config --cflags --libs cmt)"#;
-    host_shell(script, scratch.path());
-    scratch
+    scratch_with_program("cmt_stamp")
 }
 
 /// A guest that runs `cmt_stamp` and then a script, and whose RAM is read while it waits.
@@ -103,7 +96,8 @@ fn the_papers_table_2_holds_and_linuxs_selftest_passes() {
         [(16, 20_000), (1, MIB), (1, 8 * MIB), (1, 100 * MIB), (12, 20 * MIB), (1, 256 * MIB)];
     // The selftest tries every heap that it finds, and Linux's system heap is not ours to test.
     let script = "cat /sys/kernel/mm/palloc/last_error; grep CmaTotal /proc/meminfo; pagectl cma
-        cat /sys/kernel/mm/palloc/cma_areas; rm /dev/dma_heap/system; /mnt/share/selftest";
+        cat /sys/kernel/mm/palloc/cma_areas; cd /dev/dma_heap; rm system linux,cma vidbuf_cached
+        /mnt/share/selftest";
     let mut guest = Stamped::boot(scratch, &options, &steps, script);
     let addresses = steps.map(|step| guest.check(step));
     assert_eq!(addresses[5], [248 * MIB]);

@@ -35,13 +35,25 @@ void *cmt_calloc(size_t count, size_t size);
  */
 void *cmt_aligned_alloc(size_t alignment, size_t size);
 
+/*
+ * A zeroed object at offset 0 of a dma-buf that holds nothing else. Use it for whatever a driver is
+ * given by descriptor: V4L2 capture, for one, ignores offsets and writes from the buffer's start.
+ */
+void *cmt_buffer(size_t size);
+
+#define CMT_ANY_NODE (-1)
+
+/* The same, wholly on NUMA node @node, and ending at or below the physical address @limit unless that is 0. */
+void *cmt_buffer_at(size_t size, int node, uint64_t limit);
+
 /* NULL is ignored. Any other pointer that is not a live object aborts the process. */
 void cmt_free(void *object);
 
 /*
  * Returns the dma-buf that holds the byte at @address, and stores the byte's offset in it unless
  * @offset is NULL. The descriptor is the library's: do not close it, or use it after the object is
- * freed. Objects of up to 1 MiB share their dma-buf with others of this process.
+ * freed. Objects of up to 1 MiB share their dma-buf with others of this process, unless they are from
+ * cmt_buffer() or cmt_buffer_at().
  */
 int cmt_dmabuf(const void *address, uint64_t *offset);
 

@@ -3,6 +3,7 @@
 
 use std::ffi::CStr;
 use std::mem::ManuallyDrop;
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -24,16 +25,34 @@ pub(crate) fn page_size() -> usize {
     KNOWN.load(Relaxed)
 }
 
+/// Where in physical memory a buffer lies. The default is anywhere.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Place {
+    /// It lies wholly on this NUMA node.
+    pub node: Option<u16>,
+    /// It ends at or below this address.
+    pub limit: Option<NonZeroU64>,
+}
+
 /// The heap is opened each time, so that the library keeps no descriptor but its buffers'.
 #[cfg(not(test))]
-fn export(len: usize) -> Result<OwnedFd, Error> {
+fn export(len: usize, alignment: usize, place: Place) -> Result<OwnedFd, Error> {
     /// `struct dma_heap_allocation_data`.
     #[repr(C)]
-    struct Allocation {
+    struct Plain {
         len: u64,
         fd: RawFd,
         fd_flags: i32,
         heap_flags: u64,
+    }
+    /// `struct cma_global_allocation`.
+    #[repr(C)]
+    struct Placed {
+        len: u64,
+        limit: u64,
+        alignment: u64,
+        node: i32,
+        fd_flags: i32,
     }
     const FLAGS: i32 = libc::O_RDWR | libc::O_CLOEXEC;
 
@@ -44,20 +63,35 @@ fn export(len: usize) -> Result<OwnedFd, Error> {
             fd => OwnedFd::from_raw_fd(fd),
         }
     };
-    let mut request = Allocation { len: len as u64, fd: 0, fd_flags: FLAGS, heap_flags: 0 };
-    // SAFETY: the ioctl takes this structure, and puts in it a new descriptor, which is ours.
+    let placed = Placed {
+        len: len as u64,
+        limit: place.limit.map_or(0, NonZeroU64::get),
+        alignment: alignment.min(len.next_power_of_two()) as u64,
+        node: place.node.map_or(-1, i32::from),
+        fd_flags: FLAGS,
+    };
+    let mut plain = Plain { len: len as u64, fd: 0, fd_flags: FLAGS, heap_flags: 0 };
+    // SAFETY: each ioctl takes its structure, and gives a new descriptor, which is ours.
     unsafe {
-        match libc::ioctl(heap.as_raw_fd(), libc::_IOWR::<Allocation>(b'H'.into(), 0), &mut request)
-        {
-            -1 => Err(Error::Refused(last_errno(), len)),
-            _ => Ok(OwnedFd::from_raw_fd(request.fd)),
+        let mut fd =
+            libc::ioctl(heap.as_raw_fd(), libc::_IOW::<Placed>(b'H'.into(), 0xc0), &placed);
+        // A kernel that has only Linux's own ioctl aligns buffers unasked.
+        if fd == -1 && last_errno() == libc::EINVAL && place == Place::default() {
+            let failed =
+                libc::ioctl(heap.as_raw_fd(), libc::_IOWR::<Plain>(b'H'.into(), 0), &mut plain);
+            fd = if failed == 0 { plain.fd } else { -1 };
+        }
+        match fd {
+            -1 if place == Place::default() => Err(Error::Refused(last_errno(), len)),
+            -1 => Err(Error::RefusedThere(last_errno(), len, place)),
+            _ => Ok(OwnedFd::from_raw_fd(fd)),
         }
     }
 }
 
 /// The unit tests exercise the pool on machines that have no heap.
 #[cfg(test)]
-fn export(len: usize) -> Result<OwnedFd, Error> {
+fn export(len: usize, _: usize, _: Place) -> Result<OwnedFd, Error> {
     // SAFETY: the name is a C string, and the new descriptor is ours.
     let file = unsafe { std::fs::File::from_raw_fd(libc::memfd_create(c"cmt".as_ptr(), 0)) };
     file.set_len(len as u64).map_err(|_| Error::Refused(libc::ENOMEM, len))?;
@@ -106,7 +140,12 @@ pub(crate) struct Buffer {
 impl Buffer {
     /// `len` zeroed bytes, a whole number of pages, that children of `fork` do not inherit.
     pub(crate) fn new(len: usize, alignment: usize) -> Result<Buffer, Error> {
-        let fd = export(len)?;
+        Buffer::at(len, alignment, Place::default())
+    }
+
+    /// The same, in a chosen place.
+    pub(crate) fn at(len: usize, alignment: usize, place: Place) -> Result<Buffer, Error> {
+        let fd = export(len, alignment, place)?;
         let (prot, raw) = (libc::PROT_READ | libc::PROT_WRITE, fd.as_raw_fd());
         let mapped = if alignment > page_size() {
             let room = Mapped::reserve(len, alignment)?;

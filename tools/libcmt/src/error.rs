@@ -3,7 +3,7 @@
 
 use std::{fmt, io};
 
-use crate::buffer::HEAP;
+use crate::buffer::{Place, HEAP};
 
 /// Why a call failed. Where a variant holds an `i32`, that is the system call's errno.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,6 +13,10 @@ pub enum Error {
     Open(i32),
     /// The heap refused a buffer of this many bytes.
     Refused(i32, usize),
+    /// It refused one in this place.
+    RefusedThere(i32, usize, Place),
+    /// No node has this number.
+    Node(i32),
     /// A buffer could not be mapped.
     Map(i32),
     /// The kernel would not tell a physical address.
@@ -30,10 +34,10 @@ impl Error {
     pub fn errno(self) -> i32 {
         match self {
             Error::Open(libc::ENOENT) => libc::ENODEV,
-            Error::Open(errno) | Error::Refused(errno, _) => errno,
+            Error::Open(errno) | Error::Refused(errno, _) | Error::RefusedThere(errno, ..) => errno,
             Error::Map(errno) | Error::Physical(errno) => errno,
             Error::TooLarge => libc::ENOMEM,
-            Error::Alignment(_) | Error::Foreign(_) => libc::EINVAL,
+            Error::Alignment(_) | Error::Foreign(_) | Error::Node(_) => libc::EINVAL,
         }
     }
 }
@@ -51,14 +55,22 @@ impl fmt::Display for Error {
             }
             Error::Open(errno) => write!(f, "cannot open {heap}: {}", os(errno)),
             Error::Refused(errno, bytes) => {
-                write!(f, "cannot get {bytes} contiguous bytes: ")?;
+                Error::RefusedThere(errno, bytes, Place::default()).fmt(f)
+            }
+            Error::RefusedThere(errno, bytes, place) => {
+                write!(f, "cannot get {bytes} contiguous bytes")?;
+                place.limit.map_or(Ok(()), |limit| write!(f, " below {limit:#x}"))?;
+                place.node.map_or(Ok(()), |node| write!(f, " on node {node}"))?;
                 match errno {
-                    libc::ENOMEM => f.write_str("the heap has no free run that long"),
-                    libc::EDQUOT => f.write_str("the cgroup would pass its palloc.cma.max"),
-                    libc::EBUSY => f.write_str("lent pages in the heap cannot be moved now"),
-                    _ => os(errno).fmt(f),
+                    libc::ENOMEM => {
+                        f.write_str(": the heap has no free run that long, or RAM is full")
+                    }
+                    libc::EDQUOT => f.write_str(": the cgroup would pass its palloc.cma.max"),
+                    libc::EBUSY => f.write_str(": lent pages in the heap cannot be moved now"),
+                    _ => write!(f, ": {}", os(errno)),
                 }
             }
+            Error::Node(node) => write!(f, "{node} is neither a node's number nor CMT_ANY_NODE"),
             Error::Map(errno) => write!(f, "cannot map a buffer: {}", os(errno)),
             Error::Physical(libc::EPERM) => f.write_str("a physical address needs CAP_SYS_ADMIN"),
             Error::Physical(errno) => write!(f, "cannot get a physical address: {}", os(errno)),

@@ -4,12 +4,14 @@
 use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
 use std::io::Write;
+use std::num::NonZeroU64;
 use std::ptr;
 
 use crate::chunk::GRAIN;
 use crate::thread_heap::{try_allocate, SMALL};
-use crate::Error;
+use crate::{Error, Place};
 
+const ANY_NODE: c_int = -1;
 const REASON_BYTES: usize = 160;
 
 thread_local! {
@@ -52,6 +54,21 @@ pub extern "C" fn cmt_calloc(count: usize, size: usize) -> *mut c_void {
 #[no_mangle]
 pub extern "C" fn cmt_aligned_alloc(alignment: usize, size: usize) -> *mut c_void {
     allocate(size, alignment, false)
+}
+
+/// See `cmt.h`.
+#[no_mangle]
+pub extern "C" fn cmt_buffer(size: usize) -> *mut c_void {
+    cmt_buffer_at(size, ANY_NODE, 0)
+}
+
+/// See `cmt.h`.
+#[no_mangle]
+pub extern "C" fn cmt_buffer_at(size: usize, node: c_int, limit: u64) -> *mut c_void {
+    let number = (node != ANY_NODE).then(|| node.try_into().map_err(|_| Error::Node(node)));
+    let place = number.transpose().map(|node| Place { node, limit: NonZeroU64::new(limit) });
+    let object = place.and_then(|place| crate::allocate_buffer(size, place));
+    object.map_err(fail).map_or(ptr::null_mut(), |at| at as *mut _)
 }
 
 /// See `cmt.h`.

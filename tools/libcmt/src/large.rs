@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Objects that have a buffer each, and a few freed buffers that are kept for reuse.
 
-use crate::buffer::{page_size, Buffer};
+use crate::buffer::{page_size, Buffer, Place};
 use crate::Error;
 
 /// How many bytes of freed buffers are kept.
@@ -10,6 +10,8 @@ const SPARE_BYTES: usize = 8 << 20;
 struct Entry {
     buffer: Buffer,
     live: bool,
+    /// It goes back to the kernel with its object, since others may hold the dma-buf.
+    is_own: bool,
 }
 
 pub(crate) struct Large {
@@ -48,11 +50,19 @@ impl Large {
 
     #[cold]
     fn add(&mut self, len: usize, alignment: usize) -> Result<(usize, bool), Error> {
-        let buffer = Buffer::new(len, alignment)?;
+        Ok((self.enter(Buffer::new(len, alignment)?, false), true))
+    }
+
+    /// Makes an object of a new buffer that is never reused, and returns its address.
+    pub(crate) fn add_own(&mut self, size: usize, place: Place) -> Result<usize, Error> {
+        Ok(self.enter(Buffer::at(size.next_multiple_of(page_size()), 1, place)?, true))
+    }
+
+    fn enter(&mut self, buffer: Buffer, is_own: bool) -> usize {
         let address = buffer.addresses().start;
         let at = self.find(address).expect_err("a new mapping has a new address");
-        self.entries.insert(at, Entry { buffer, live: true });
-        Ok((address, true))
+        self.entries.insert(at, Entry { buffer, live: true, is_own });
+        address
     }
 
     /// Frees an object. It is false if none starts at `address`.
@@ -62,7 +72,7 @@ impl Large {
             return false;
         };
         let len = self.entries[at].buffer.addresses().len();
-        if len > SPARE_BYTES {
+        if len > SPARE_BYTES || self.entries[at].is_own {
             self.entries.remove(at);
             return true;
         }

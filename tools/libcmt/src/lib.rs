@@ -2,9 +2,9 @@
 //! Physically contiguous objects from `/dev/dma_heap/cma_global`. C programs use `cmt.h`.
 //!
 //! ```no_run
-//! let mut frame = cmt::Block::zeroed(1920 * 1080 * 4)?;
+//! let mut frame = cmt::Block::buffer(640 * 480 * 2, cmt::Place::default())?;
 //! frame[0] = 0xff;
-//! let (dma_buf, offset) = frame.dma_buf()?;
+//! let (dma_buf, _) = frame.dma_buf()?;
 //! # Ok::<(), cmt::Error>(())
 //! ```
 //!
@@ -26,12 +26,15 @@ use std::ops::{Deref, DerefMut};
 use std::os::fd::{BorrowedFd, RawFd};
 use std::{process, ptr, slice};
 
+pub use buffer::Place;
 use chunk::{Slot, CHUNK, GRAIN, UNIT};
 pub use error::Error;
 use thread_heap::SMALL;
 
 /// The largest object that shares a buffer.
 const MEDIUM: usize = CHUNK / 2;
+
+const LARGEST: usize = isize::MAX as usize - 2 * CHUNK;
 
 /// An object's address, and whether it is known to be zero.
 #[inline(always)]
@@ -53,7 +56,7 @@ fn allocate(size: usize, alignment: usize, zeroed: bool) -> Result<usize, Error>
     if !alignment.is_power_of_two() || alignment > CHUNK {
         return Err(Error::Alignment(alignment));
     }
-    if size > isize::MAX as usize - 2 * CHUNK {
+    if size > LARGEST {
         return Err(Error::TooLarge);
     }
     let rounded = (size.max(1) + alignment - 1) & !(alignment - 1);
@@ -67,6 +70,17 @@ fn allocate(size: usize, alignment: usize, zeroed: bool) -> Result<usize, Error>
         unsafe { ptr::write_bytes(address as *mut u8, 0, size) };
     }
     Ok(address)
+}
+
+fn allocate_buffer(size: usize, place: Place) -> Result<usize, Error> {
+    if size > LARGEST {
+        return Err(Error::TooLarge);
+    }
+    let take = || pool::lock().take_own(size.max(1), place);
+    take().or_else(|_| {
+        trim();
+        take()
+    })
 }
 
 /// # Safety
@@ -130,8 +144,13 @@ impl Block {
         Ok(Block { address: allocate(len, alignment, true)?, len })
     }
 
+    /// `len` zeros at the start of a dma-buf of their own, as a device that ignores offsets needs.
+    pub fn buffer(len: usize, place: Place) -> Result<Block, Error> {
+        Ok(Block { address: allocate_buffer(len, place)?, len })
+    }
+
     /// The dma-buf that holds the block, and the block's offset in it. Blocks of up to 1 MiB share
-    /// theirs. No reference to the bytes may be held while a device writes them.
+    /// theirs, except a [`Block::buffer`]. No reference to the bytes may be held while a device writes them.
     pub fn dma_buf(&self) -> Result<(BorrowedFd<'_>, u64), Error> {
         // SAFETY: a buffer stays open while it holds an object.
         locate(self.address).map(|(fd, offset)| (unsafe { BorrowedFd::borrow_raw(fd) }, offset))

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::ptr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use crate::buffer::{page_size, Buffer};
+use crate::buffer::{page_size, Buffer, Place};
 use crate::chunk::{mask, Chunk, Span, CHUNK, UNIT, UNITS};
 use crate::large::Large;
 use crate::thread_heap::{self, ThreadHeap};
@@ -142,6 +142,11 @@ impl Pool {
         alignment: usize,
     ) -> Result<(usize, bool), Error> {
         self.large.take(size, alignment)
+    }
+
+    /// See [`Large::add_own`].
+    pub(crate) fn take_own(&mut self, size: usize, place: Place) -> Result<usize, Error> {
+        self.large.add_own(size, place)
     }
 
     /// Frees what is not in a chunk. It is false if `address` is no such object, nor an ancestor's.

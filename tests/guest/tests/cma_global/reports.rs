@@ -114,3 +114,36 @@ fn a_placed_page_with_nowhere_to_go_is_gone_round() -> Result<()> {
     ensure!(frames.iter().all(|&pfn| pfn < start));
     Ok(())
 }
+
+/// The journal holds the buffers of metadata that it has not checkpointed.
+#[test]
+fn a_file_systems_metadata_does_not_keep_the_areas_busy() -> Result<()> {
+    let _mounted = Cleanup::after(
+        "mkfs.ext4 -qF -b 4096 -E nodiscard /dev/vda; mkdir /tmp/meta; mount /dev/vda /tmp/meta",
+        "umount /tmp/meta",
+    )?;
+    let _others = Mapping::filled(160 * MIB, 1)?;
+    for round in 0..4 {
+        for name in 0..50 {
+            fs::create_dir(format!("/tmp/meta/{round}-{name}"))?;
+            fs::write(format!("/tmp/meta/{round}-{name}/file"), [7; PAGE])?;
+        }
+        File::open("/tmp/meta")?.sync_all()?;
+    }
+    drop(_others);
+    DmaBuf::new(ALL).with_context(last_error).map(drop)
+}
+
+#[test]
+fn a_full_machine_is_enomem_at_once_and_not_a_busy_page() -> Result<()> {
+    let available = number_in("/proc/meminfo", "MemAvailable:")? as usize / 1024;
+    let (before, busy) = (stat("failed_memory")?, stat("failed_busy")?);
+    let full = Mapping::filled((available - 48) * MIB, 1)?;
+    let detours = stat("detours")?;
+    assert_eq!(errno(DmaBuf::new(ALL)), libc::ENOMEM);
+    assert!(last_error().contains("no memory to move the lent pages to"), "{}", last_error());
+    assert_eq!((stat("failed_memory")?, stat("failed_busy")?), (before + 1, busy));
+    assert!(stat("detours")? < detours + 4 && full.holds(1));
+    drop(full);
+    check_nothing_leaked()
+}

@@ -10,6 +10,7 @@ macro_rules! benches {
 
 benches! {
     cma,
+    cma_busy,
     fault,
     fragmentation,
     isolation,
