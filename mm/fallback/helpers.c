@@ -41,17 +41,21 @@ static void run_worker(struct work_struct *work)
 {
 	pagewright_fallback_hook_work();
 }
-static DECLARE_WORK(worker, run_worker);
+static DEFINE_PER_CPU(struct work_struct, worker);
 
 static void queue_worker(struct irq_work *work)
 {
-	queue_work(queue, &worker);
+	queue_work(queue, raw_cpu_ptr(&worker));
 }
-static DEFINE_IRQ_WORK(alarm, queue_worker);
+static DEFINE_PER_CPU(struct irq_work, alarm) = IRQ_WORK_INIT(queue_worker);
 
-/* The worker runs on the CPU that made the claim and ahead of its task, which so cannot outrun it. */
+/* Each CPU has a worker. It runs ahead of the task that made the claim, which so cannot outrun it. */
 int pagewright_fallback_start(void)
 {
+	int cpu;
+
+	for_each_possible_cpu(cpu)
+		INIT_WORK(per_cpu_ptr(&worker, cpu), run_worker);
 	queue = alloc_workqueue("pagewright_evacuate", WQ_HIGHPRI | WQ_CPU_INTENSIVE | WQ_FREEZABLE, 1);
 	return queue ? 0 : -ENOMEM;
 }
@@ -60,13 +64,16 @@ int pagewright_fallback_start(void)
 void pagewright_fallback_wake(void)
 {
 	if (queue)
-		irq_work_queue(&alarm);
+		irq_work_queue(raw_cpu_ptr(&alarm));
 }
 
 void pagewright_fallback_flush(void)
 {
-	irq_work_sync(&alarm);
-	flush_work(&worker);
+	int cpu;
+
+	for_each_possible_cpu(cpu)
+		irq_work_sync(per_cpu_ptr(&alarm, cpu));
+	flush_workqueue(queue);
 }
 
 /* The migratetype of the pageblock around @pfn, or -1. */
@@ -128,15 +135,16 @@ int pagewright_fallback_isolate(struct list_head *folios, unsigned long *pfn, un
 	return error;
 }
 
+/* Not alloc_migration_target(), which reclaims and compacts for a large folio whatever @gfp says. */
 struct folio *pagewright_fallback_alloc_target(struct folio *src, gfp_t gfp, int *migratetype)
 {
-	struct migration_target_control control = {
-		.nid = folio_nid(src),
-		.gfp_mask = gfp,
-		.reason = MR_COMPACTION,
-	};
-	struct folio *dst = alloc_migration_target(src, (unsigned long)&control);
+	struct folio *dst;
 
+	if (folio_test_hugetlb(src))
+		return NULL;
+	if (folio_test_large(src))
+		gfp = (gfp & ~__GFP_RECLAIM) | GFP_TRANSHUGE_LIGHT;
+	dst = __folio_alloc(gfp, folio_order(src), folio_nid(src), NULL);
 	if (dst)
 		*migratetype = get_pageblock_migratetype(&dst->page);
 	return dst;

@@ -109,11 +109,18 @@ static __always_inline bool fallback_serves(struct zone *zone, unsigned int orde
 	result = ask_fallback_policy(zone, order, migratetype, alloc_flags);
 	if (result.action == PAGEWRIGHT_FALLBACK_STEAL)
 		*mode = RMQUEUE_STEAL;
+	else if (result.action == PAGEWRIGHT_FALLBACK_BORROW)
+		*mode = RMQUEUE_BORROW;
 	*page = result.page;
 	return result.action != PAGEWRIGHT_FALLBACK_LINUX;
 }
 
+/* A verdict to borrow holds for the rest of the refill. The kernel's types fall back on each other first. */
+#define fallback_borrow_more(zone, order, migratetype) \
+	__rmqueue_smallest(zone, order, fallbacks[migratetype][0])
+
 #else
+#define fallback_borrow_more(zone, order, migratetype)				NULL
 #define fallback_mark_spare(alloc_flags)					do { } while (0)
 #define fallback_serves(zone, order, migratetype, alloc_flags, mode, page)	false
 #endif

@@ -105,7 +105,7 @@ pub enum Action {
     Stop,
     /// Take the smallest free block of any other migratetype, and change no label.
     Steal,
-    /// The same, from this migratetype alone.
+    /// The same, from this migratetype alone, and so too for the rest of the refill.
     Borrow(MigrateType),
     /// Give a pageblock the request's migratetype, and serve the request from it.
     Claim {

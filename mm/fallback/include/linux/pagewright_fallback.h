@@ -30,7 +30,7 @@ static __always_inline void fallback_stolen(struct page *page, int thief_mt)
  * Counting makes each page dearer under the zone lock, so per-CPU lists are filled and emptied
  * this many pages at a time. Linux's own limit is about 2,000.
  */
-#define FALLBACK_BATCH	256
+#define FALLBACK_BATCH	128
 
 #define fallback_refill_size(count) \
 	(fallback_active() ? min_t(unsigned long, count, FALLBACK_BATCH) : (count))
