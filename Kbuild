@@ -41,7 +41,7 @@ $(eval $(call policy,PALLOC,drivers/palloc))
 $(eval $(call policy,COLORMAP,mm/colormap,helpers.o))
 $(eval $(call policy,FALLBACK,mm/fallback,helpers.o $(if $(CONFIG_PAGEWRIGHT_KUNIT_TEST),helpers_kunit.o)))
 $(eval $(call policy,CMA_GLOBAL,mm/cma_global,helpers.o helpers_dma.o helpers_heap.o))
-$(eval $(call policy,WBUDDY,mm/wbuddy,helpers.o))
+$(eval $(call policy,WBUDDY,mm/wbuddy,helpers.o helpers_dirty.o))
 
 ifdef CONFIG_PAGEWRIGHT_KUNIT_TEST
 obj-y += rust/helpers/kunit.o

@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # Cargo's runner for tests/guest: boots the debug kernel and runs one suite in it.
 # A suite's `// boot:` lines give further qemu-run.sh options, split at blanks, and GUEST_BOOT
-# gives more after them. The suite sees the variables whose names start with SOAK_ or SUITE_.
+# gives more after them. The suite sees the cache, and the variables whose names start with SOAK_ or SUITE_.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 . "$(dirname "$0")/lib/common.sh"
@@ -11,6 +11,6 @@ suite=${1##*/}
 source=$ROOT/tests/guest/tests/${suite%-*}
 [ -d "$source" ] && source+=/main
 read -ra options <<<"$(sed -n 's|^// boot:||p' "$source.rs" | tr '\n' ' ') ${GUEST_BOOT:-}"
-variables=()
+variables=("PAGEWRIGHT_CACHE=$CACHE")
 for name in "${!SOAK_@}" "${!SUITE_@}"; do variables+=("$name=${!name}"); done
 exec "$ROOT/scripts/qemu-run.sh" --kernel debug "${options[@]}" -- env "${variables[@]}" "$@" --test-threads=1 </dev/null

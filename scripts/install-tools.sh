@@ -23,7 +23,7 @@ generate() { "$built/pagectl" "${@:2}" | install -D -m 644 /dev/stdin "$prefix/$
 put 755 bin "$built/pagectl"
 put 644 lib "$built"/{libcmt,libnightwatch}.so
 put 644 lib/pkgconfig tools/libcmt/cmt.pc
-put 644 lib/systemd/system tools/pagectl/systemd/*.service
+put 644 lib/systemd/system tools/pagectl/systemd/*.{service,timer}
 put 644 lib/udev/rules.d packaging/*.rules
 mkdir -p "$prefix/lib/systemd/system-generators"
 ln -sfn ../../../bin/pagectl "$prefix/lib/systemd/system-generators/pagectl-generator"

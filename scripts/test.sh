@@ -17,6 +17,8 @@ test_host() { cargo_test --workspace --exclude guest-tests --exclude system-test
 test_system() { cargo_test --package system-tests "$@"; }
 
 test_guest() {
+	# A guest has no network.
+	scripts/unpacked.sh udevadm --version >/dev/null
 	cargo_test --package guest-tests --config "target.'cfg(all())'.runner = ['$ROOT/scripts/guest-runner.sh']" "$@"
 }
 

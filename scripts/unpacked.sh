@@ -1,21 +1,31 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: GPL-2.0-only
-# Runs Prometheus's promtool. Debian 12 has it in the server's package, and installing that would
-# start the server, so it is unpacked into the cache.
+# usage: unpacked.sh promtool|udevadm [ARGUMENTS...]
+# Runs a program that the tests need. To install its package would start a server or touch the
+# initramfs, so unless the machine has it already, it is unpacked into the cache.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 . "$(dirname "$0")/lib/common.sh"
 . "$ROOT/scripts/lib/toolchain.sh"
 . "$ROOT/scripts/lib/apt.sh"
 
-fetch_promtool() {
+program=${1:-}
+case $program-$DEBIAN in
+promtool-bookworm) wanted=prometheus ;;
+promtool-*) wanted=promtool ;;
+udevadm-*) wanted=udev ;;
+*) die "the programs are promtool and udevadm" ;;
+esac
+
+fetch() {
 	private_update
-	private_apt download "$([ "$DEBIAN" = bookworm ] && echo prometheus || echo promtool)"
+	private_apt download "$wanted"
 }
 
-if ! command -v promtool >/dev/null; then
-	is_debian || die "promtool, which comes with Prometheus, is not on PATH"
-	unpack_once "$CACHE/promtool" "Unpacking promtool" fetch_promtool </dev/null
-	PATH=$CACHE/promtool/usr/bin:$PATH
+if ! command -v "$program" >/dev/null; then
+	is_debian || die "$program is not on PATH"
+	unpack_once "$CACHE/$program" "Unpacking $program" fetch </dev/null
+	PATH=$CACHE/$program/usr/bin:$CACHE/$program/bin:$PATH
 fi
-exec promtool "$@"
+# udevadm is also the daemon, under that one's name.
+exec -a "${RUN_AS:-$program}" "$@"

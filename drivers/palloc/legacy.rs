@@ -50,6 +50,7 @@ impl Spelling {
         spelling
     }
 
+    #[inline(never)]
     fn map(&self, offset: Offset) -> Result<AddressMap, Refusal> {
         let partners = |bit: usize| {
             if self.use_partners {
@@ -82,22 +83,31 @@ struct Legacy {
 
 static LEGACY: Once<Mutex<Legacy>> = Once::new();
 
+impl Legacy {
+    /// Spells the map afresh if it has been written elsewhere. Its frame is large.
+    #[inline(never)]
+    fn follow_map(&mut self) -> Result {
+        let map = settings::read(|settings| settings.layout().maps()[Bin])?;
+        if map != self.spelt {
+            (self.spelling, self.spelt) = (Spelling::of(&map), map);
+        }
+        Ok(())
+    }
+}
+
 fn with<R, E: From<Error>>(body: impl FnOnce(&mut Legacy) -> Result<R, E>) -> Result<R, E> {
     let mut legacy = LEGACY.get().ok_or(ENODEV)?.lock();
-    let map = settings::read(|settings| settings.layout().maps()[Bin])?;
-    if map != legacy.spelt {
-        (legacy.spelling, legacy.spelt) = (Spelling::of(&map), map);
-    }
+    legacy.follow_map()?;
     body(&mut legacy)
 }
 
 fn respell(change: impl FnOnce(&mut Spelling)) -> Result<(), Refusal> {
     with(|legacy| {
-        let mut spelling = legacy.spelling;
+        let mut spelling = KBox::new(legacy.spelling, GFP_KERNEL).map_err(Error::from)?;
         change(&mut spelling);
         let map = spelling.map(legacy.spelt.offset())?;
         settings::set_map(Bin, map)?;
-        (legacy.spelling, legacy.spelt) = (spelling, map);
+        (legacy.spelling, legacy.spelt) = (*spelling, map);
         Ok(())
     })
 }

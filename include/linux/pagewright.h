@@ -22,7 +22,6 @@ DECLARE_STATIC_KEY_FALSE(pagewright_withheld_key);
 #define pagewright_active()	static_branch_unlikely(&pagewright_key)
 #define pagewright_mirrored()	static_branch_unlikely(&pagewright_mirrored_key)
 #define pagewright_withholds()	static_branch_unlikely(&pagewright_withheld_key)
-#define pagewright_picks(ac)	(pagewright_active() && (ac)->picker)
 
 /* The members of struct pagewright_scope that each kind fills in. */
 enum pagewright_scope_kind {
@@ -229,7 +228,6 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 #define pagewright_active()				false
 #define pagewright_mirrored()				false
 #define pagewright_withholds()				false
-#define pagewright_picks(ac)				false
 #define PAGEWRIGHT_SCOPE(kind, fill...)			do { } while (0)
 #define pagewright_block_added(page, order, mt)		do { } while (0)
 #define pagewright_block_removed(page, order, mt)	do { } while (0)

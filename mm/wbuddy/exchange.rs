@@ -17,9 +17,10 @@ use pagewright_sys::folio::{drain_lru_batches, Batch, Caller, Folio, MoveGoal};
 
 use pagewright_sys::machine::{cond_resched, now_ms};
 
+use pagewright_sys::ranked;
 use pagewright_sys::zone::{LockableZone, Zone, ZoneLock};
 
-use crate::knobs::{EXCHANGE_PAGES, THRESHOLD};
+use crate::knobs::{EXCHANGE_PAGES, SAMPLE_MS, THRESHOLD};
 use crate::stat::Stat;
 use crate::suggestions::{self, Suggestion};
 use crate::sys::{self, drain_this_cpu, task_token};
@@ -95,7 +96,9 @@ struct Pools {
 
 impl Pools {
     fn new() -> Result<Pools> {
-        let zones = Table::collect(Zone::all().filter(|zone| !zone.span().is_empty()))?;
+        let zones = Table::collect(
+            Zone::all().filter(|&zone| !zone.span().is_empty() && ranked::has_zone(zone)),
+        )?;
         Ok(Pools {
             zones,
             known: [None; 8],
@@ -250,7 +253,10 @@ impl Exchange {
                 least
             };
             let is_cold = records::frames(folio.frames()).all(|frame| frame.is_cold());
-            (is_cold && is_past(target, frame.block_count(folio.order()), 1)).then_some(folio)
+            // Without the sampler, a memory controller sees every write.
+            let is_seen = || SAMPLE_MS.get() == 0 || !sys::may_be_written_unseen(&folio);
+            (is_cold && is_past(target, frame.block_count(folio.order()), 1) && is_seen())
+                .then_some(folio)
         });
         self.migrate(Aim::Worn, &mut due);
         self.hand = frames.next().map_or(self.hand, |(pfn, _)| pfn);

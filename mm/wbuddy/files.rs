@@ -3,23 +3,24 @@
 
 use core::fmt;
 
+use kernel::c_str;
 use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
-use pagewright::cgroup::files::parse_number;
+use pagewright::cgroup::files::{parse_number, take_boot_parameters};
 use pagewright_core::text::{trim, Quoted};
 
-use pagewright_core::{GroupId, Pfn, PfnRange, Table};
+use pagewright_core::{GroupId, Pfn, PfnRange, Set, Table};
 use pagewright_sys::files::{File, Place, Refusal, Write};
 use pagewright_sys::machine::cond_resched;
-use pagewright_sys::refuse;
+use pagewright_sys::{ranked, refuse};
 
-use pagewright_sys::zone::frame_is_online;
+use pagewright_sys::zone::{drain_placed_pages, frame_is_online};
 
 use crate::knobs::{EXCHANGE_PAGES, SAMPLE_MS, SAMPLE_PAGES, SAMPLE_PERMILLE, SLACK, THRESHOLD};
 use crate::logic::samples;
 use crate::records::{self, WINDOW};
 use crate::sys::add_counts_file;
-use crate::{round, sampler, stat, trees};
+use crate::{groups, round, sampler, stat, suggestions, trees};
 
 macro_rules! knob_file {
     ($name:literal, $knob:ident) => {
@@ -29,12 +30,15 @@ macro_rules! knob_file {
     };
 }
 
-static FILES: [File; 10] = [
+static FILES: [File; 11] = [
     knob_file!(c"wear/sample_ms", SAMPLE_MS),
     knob_file!(c"wear/sample_pages", SAMPLE_PAGES),
     knob_file!(c"wear/sample_permille", SAMPLE_PERMILLE),
     knob_file!(c"wear/threshold", THRESHOLD),
-    knob_file!(c"wear/exchange_pages", EXCHANGE_PAGES),
+    knob_file!(c"wear/exchange_pages", EXCHANGE_PAGES).store(store_exchange_pages),
+    File::new(Place::Sysfs, c"wear/nodes")
+        .show(|_, out| Ok(writeln!(out, "{}", ranked::nodes())?))
+        .store(|write| store_nodes(write.text)),
     knob_file!(c"wear/slack", SLACK),
     File::new(Place::Sysfs, c"wear/run").store(store_run),
     File::new(Place::Sysfs, c"wear/samples").store(|write| store_samples(write.text)),
@@ -53,11 +57,35 @@ static DEBUG_FILES: [File; 1] =
 pub(crate) fn register() -> Result {
     File::register(&FILES)?;
     add_counts_file()?;
+    take_boot_parameters(&[c_str!("palloc.wear_nodes")], store_nodes);
     File::register(if cfg!(CONFIG_DEBUG_VM) {
         &DEBUG_FILES
     } else {
         &[]
     })
+}
+
+fn store_exchange_pages(write: &Write<'_>) -> Result<(), Refusal> {
+    let before = EXCHANGE_PAGES.get();
+    EXCHANGE_PAGES.set(parse_number(write.text)?)?;
+    Ok(suggestions::prepare(EXCHANGE_PAGES.get())
+        .inspect_err(|_| _ = EXCHANGE_PAGES.set(before.into()))?)
+}
+
+/// A node may be named before it has any memory.
+fn store_nodes(text: &[u8]) -> Result<(), Refusal> {
+    let all = Set::below(ranked::node_ids());
+    let nodes = match trim(text) {
+        b"" | b"all" => all,
+        list => Set::parse(list, ranked::node_ids()).map_err(|_| {
+            refuse!(
+                EINVAL,
+                "{} is neither all nor a list of nodes from {all}",
+                Quoted(list)
+            )
+        })?,
+    };
+    Ok(groups::set_nodes(&nodes)?)
 }
 
 fn store_run(write: &Write<'_>) -> Result<(), Refusal> {
@@ -67,7 +95,7 @@ fn store_run(write: &Write<'_>) -> Result<(), Refusal> {
     }
 }
 
-/// Prints the runs of frames that the machine has, each as its first and its last.
+/// Prints the runs of frames that are online and wear, each as its first and its last.
 fn show_frames(_: GroupId, out: &mut dyn fmt::Write) -> Result {
     let mut pieces: Table<PfnRange> = Table::collect(records::memory())?;
     pagewright_core::sort_by(&mut pieces, |frames| frames.start);
@@ -98,11 +126,14 @@ fn store_samples(text: &[u8]) -> Result<(), Refusal> {
     samples
         .clone()
         .flatten()
+        .filter(|sample| ranked::has_frame(frame(sample.address)))
         .try_for_each(|sample| records::cover(frame(sample.address)))?;
     for sample in samples.flatten() {
         sampler::record(frame(sample.address), sample.writes);
         cond_resched();
     }
+    // What was chosen ahead was chosen by the old counts.
+    drain_placed_pages();
     Ok(())
 }
 
@@ -144,6 +175,7 @@ pub(crate) fn write_counts(offset: u64, bytes: &[u8]) -> Result<(), Refusal> {
     {
         return Err(refuse!(ERANGE, "the machine has no frame {pfn}"));
     }
+    let counts = counts.filter(|&(pfn, _)| ranked::has_frame(pfn));
     counts
         .clone()
         .try_for_each(|(pfn, _)| records::cover(pfn))?;
@@ -156,5 +188,6 @@ pub(crate) fn write_counts(offset: u64, bytes: &[u8]) -> Result<(), Refusal> {
             trees::refresh(pfn);
         }
     }
+    drain_placed_pages();
     Ok(())
 }

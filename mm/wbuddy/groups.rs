@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! `palloc.wear`: which groups are levelled, and starting and stopping for them.
+//! `palloc.wear`: which groups are levelled, on which nodes, and starting and stopping for them.
 
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -9,12 +9,14 @@ use kernel::sync::Mutex;
 use pagewright::cgroup::inherited::InheritedSetting;
 use pagewright::cgroup::settings;
 use pagewright_core::text::trim;
-use pagewright_core::{GroupId, Table};
+use pagewright_core::{GroupId, Set, Table};
 use pagewright_sys::files::{File, Place, Refusal, Write};
 use pagewright_sys::lazy::Once;
+use pagewright_sys::ranked;
 
-use crate::suggestions;
+use crate::knobs::EXCHANGE_PAGES;
 use crate::sys::{start_worker, wake_worker};
+use crate::{records, suggestions};
 
 const ON: usize = 1;
 
@@ -47,7 +49,7 @@ static RUNNING: Once<Mutex<Running>> = Once::new();
 
 impl Running {
     fn start(&mut self) -> Result {
-        suggestions::prepare()?;
+        suggestions::prepare(EXCHANGE_PAGES.get())?;
         if !self.worker {
             start_worker()?;
             self.worker = true;
@@ -85,6 +87,17 @@ pub fn set(write: &Write<'_>) -> Result<(), Refusal> {
     let outcome = WEAR.store(write);
     running.stop_if_unused();
     outcome
+}
+
+/// Changes which nodes wear. Nothing is changed on failure.
+pub(crate) fn set_nodes(nodes: &Set) -> Result {
+    let running = RUNNING.get().ok_or(ENODEV)?.lock();
+    let before = ranked::nodes();
+    records::set_nodes(nodes);
+    match running.ranker {
+        true => settings::refresh_ranking().inspect_err(|_| records::set_nodes(&before)),
+        false => Ok(()),
+    }
 }
 
 /// Frees the trees and ends the counting if no group is on, and tells whether that is so.

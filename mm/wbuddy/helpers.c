@@ -1,128 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0-only
-/* Helpers for wear levelling: dirty bits, the worker thread, and the ways in for counts. */
+/* Helpers for wear levelling: folios, the worker thread, and the ways in for counts. */
 #include "helpers.h"
 
 #include <linux/freezer.h>
 #include <linux/kthread.h>
-#include <linux/pagewalk.h>
 #include <linux/sched/cputime.h>
 #include <linux/wbuddy.h>
-#include <asm/tlbflush.h>
 
-#ifdef CONFIG_ARM64_CONTPTE
-#define CLEANED_TOGETHER	CONT_PTE_SIZE
-#else
-#define CLEANED_TOGETHER	PAGE_SIZE
-#endif
+DEFINE_STATIC_KEY_FALSE(wbuddy_counting_key);
 
-struct dirty_walk {
-	void (*written)(void *closure, unsigned long pfn, unsigned long count);
-	void *closure;
-	unsigned long next;
-};
-
-/*
- * The folio takes over the dirty state, as when a page is unmapped. The entry stays writable, so
- * writeback still has to protect it. The TLB is flushed before the page table is unlocked: whoever
- * then finds a clean entry can rely on the next write to dirty it.
- */
-static bool keep_dirty(struct folio *folio)
+void pagewright_wear_set_counting(bool counting)
 {
-	if (!folio || folio_is_zone_device(folio))
-		return false;
-	if (!folio_test_dirty(folio))
-		folio_mark_dirty(folio);
-	return true;
-}
-
-static void take_dirty_pmd(struct mm_walk *walk, pmd_t *pmd, unsigned long address)
-{
-#ifdef CONFIG_TRANSPARENT_HUGEPAGE
-	struct dirty_walk *state = walk->private;
-	pmd_t entry = pmdp_get(pmd);
-
-	address &= HPAGE_PMD_MASK;
-	if (!pmd_present(entry) || !pmd_dirty(entry) || !pmd_write(entry) ||
-	    !keep_dirty(vm_normal_folio_pmd(walk->vma, address, entry)))
-		return;
-	set_pmd_at(walk->mm, address, pmd, pmd_mkclean(pmdp_invalidate(walk->vma, address, pmd)));
-	if (state->written)
-		state->written(state->closure, pmd_pfn(entry), HPAGE_PMD_NR);
-#endif
-}
-
-static void take_dirty_ptes(struct mm_walk *walk, pte_t *pte, unsigned long address,
-			    unsigned long end)
-{
-	struct dirty_walk *state = walk->private;
-	unsigned long first = 0, past = 0, count;
-
-	for (; address < end; pte += count, address += count * PAGE_SIZE) {
-		pte_t entry = ptep_get(pte);
-
-		/* arm64's contiguous entries have one dirty state, and are cleaned together. */
-		count = min_t(unsigned long, pte_batch_hint(pte, entry), PFN_DOWN(end - address));
-		if (!pte_dirty(entry) || !pte_present(entry) || !pte_write(entry) ||
-		    !keep_dirty(vm_normal_folio(walk->vma, address, entry)))
-			continue;
-		clear_young_dirty_ptes(walk->vma, address, pte, count, CYDP_CLEAR_DIRTY);
-		first = past ? first : address;
-		past = address + count * PAGE_SIZE;
-		if (state->written)
-			state->written(state->closure, pte_pfn(entry), count);
-	}
-	if (past)
-		flush_tlb_range(walk->vma, ALIGN_DOWN(first, CLEANED_TOGETHER),
-				ALIGN(past, CLEANED_TOGETHER));
-}
-
-static int take_dirty(pmd_t *pmd, unsigned long address, unsigned long end, struct mm_walk *walk)
-{
-	struct dirty_walk *state = walk->private;
-	spinlock_t *lock = pmd_trans_huge_lock(pmd, walk->vma);
-	pte_t *pte;
-
-	if (lock) {
-		take_dirty_pmd(walk, pmd, address);
-		spin_unlock(lock);
-	} else if ((pte = pte_offset_map_lock(walk->mm, pmd, address, &lock))) {
-		take_dirty_ptes(walk, pte, address, end);
-		pte_unmap_unlock(pte, lock);
-	}
-	state->next = end;
-	cond_resched();
-	return mmap_lock_is_contended(walk->mm);
-}
-
-/* Drivers and shadow stacks give the dirty bit meanings of their own. */
-static int skips(unsigned long start, unsigned long end, struct mm_walk *walk)
-{
-	unsigned long flags = walk->vma->vm_flags;
-
-	return !(flags & VM_WRITE) || vma_is_dax(walk->vma) ||
-	       (flags & (VM_IO | VM_PFNMAP | VM_MIXEDMAP | VM_HUGETLB | VM_SHADOW_STACK));
-}
-
-/* Clears the dirty bits of @mm, and shows their frames to @written, if given, under a spinlock. */
-int pagewright_wear_take_dirty(struct mm_struct *mm,
-			       void (*written)(void *closure, unsigned long pfn, unsigned long count),
-			       void *closure)
-{
-	static const struct mm_walk_ops ops = {
-		.pmd_entry = take_dirty,
-		.test_walk = skips,
-		.walk_lock = PGWALK_RDLOCK,
-	};
-	struct dirty_walk state = { written, closure };
-	int stopped;
-
-	do {
-		if (mmap_read_lock_killable(mm))
-			return -EINTR;
-		stopped = walk_page_range(mm, state.next, TASK_SIZE_MAX, &ops, &state);
-		mmap_read_unlock(mm);
-	} while (stopped > 0 && state.next < TASK_SIZE_MAX);
-	return 0;
+	pagewright_set_key(&wbuddy_counting_key, counting);
 }
 
 bool pagewright_wear_folio_is_held(struct folio *folio)
@@ -206,6 +95,11 @@ void __wbuddy_copied_to(struct folio *folio, size_t offset, size_t len)
 		pagewright_hook_wear_copied(pagewright_task_group(current),
 					    folio_pfn(folio) + PFN_DOWN(offset),
 					    PFN_UP(offset + len) - PFN_DOWN(offset));
+}
+
+void __wbuddy_dirtied(struct folio *folio)
+{
+	pagewright_hook_wear_dirtied(folio_pfn(folio), folio_nr_pages(folio));
 }
 
 static ssize_t read_counts(struct kernfs_open_file *of, char *bytes, size_t len, loff_t offset)

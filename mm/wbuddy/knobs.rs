@@ -21,7 +21,8 @@ pub(crate) static SAMPLE_MS: Knob = knob(100, 0..=u32::MAX);
 pub(crate) static SAMPLE_PAGES: Knob = knob(4096, 1..=u32::MAX);
 pub(crate) static SAMPLE_PERMILLE: Knob = knob(15, 1..=1000);
 pub(crate) static THRESHOLD: Knob = knob(64, 0..=u32::MAX);
-pub(crate) static EXCHANGE_PAGES: Knob = knob(256, 0..=1 << 16);
+pub(crate) const MOST_EXCHANGED: u32 = 1 << 16;
+pub(crate) static EXCHANGE_PAGES: Knob = knob(256, 0..=MOST_EXCHANGED);
 /// `wear/slack`.
 pub static SLACK: Knob = knob(8, 0..=u32::MAX);
 

@@ -26,7 +26,7 @@ pub mod trees;
 use kernel::prelude::*;
 use pagewright::ranker::{self, Ranker, Role, Subject};
 use pagewright_core::pick::{Choice, Search};
-use pagewright_core::{GroupId, Layout, Pfn, PfnRange, Shared};
+use pagewright_core::{GroupId, Layout, Order, Pfn, PfnRange, Shared};
 use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::zone::ZoneLock;
 
@@ -38,6 +38,9 @@ module! {
     description: "Wear levelling",
     license: "GPL v2",
 }
+
+/// The pages that are chosen under one hold of a zone's lock.
+const LOOKAHEAD: usize = 128;
 
 struct Wbuddy;
 
@@ -54,7 +57,7 @@ impl kernel::Module for Wbuddy {
 
 impl Ranker for Wbuddy {
     fn follow(&self, cpus: CpusLocked<'_>, layout: Option<&Shared<Layout>>) -> Result {
-        trees::rebuild(cpus, layout)
+        trees::rebuild(cpus, layout).inspect(|()| sys::set_counting(cpus, layout.is_some()))
     }
 
     fn role(&self, subject: Subject) -> Role {
@@ -85,6 +88,24 @@ impl Ranker for Wbuddy {
         }
     }
 
+    /// Without slack every page is to get the very best frame.
+    fn lookahead(&self) -> usize {
+        if knobs::SLACK.get() == trees::NO_SLACK {
+            1
+        } else {
+            LOOKAHEAD
+        }
+    }
+
+    fn pick_ahead(
+        &self,
+        zone: &ZoneLock<'_>,
+        search: &Search<'_>,
+        longest: Order,
+    ) -> Option<(Choice, Order)> {
+        trees::least_worn_run(zone, search, knobs::SLACK.get(), longest)
+    }
+
     fn allocated(&self, frames: PfnRange) {
         records::count_allocation(frames);
     }
@@ -112,6 +133,10 @@ impl WearHooks for Wbuddy {
 
     fn copied(group: GroupId, frames: PfnRange) {
         sampler::copied(group, frames);
+    }
+
+    fn dirtied(frames: PfnRange) {
+        sampler::dirtied(frames);
     }
 
     fn read_counts(offset: u64, bytes: &mut [u8]) -> Result<usize> {

@@ -4,13 +4,14 @@
 //! It is allocated at first use and kept for good, so any context can use it without a lock.
 
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU32, AtomicU64, AtomicU8};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicU8, AtomicUsize};
 
 use kernel::prelude::*;
-use pagewright_core::{Order, Pfn, PfnRange};
+use pagewright_core::{Order, Pfn, PfnRange, Set};
 use pagewright_sys::lazy::Chunk;
 use pagewright_sys::machine::GEOMETRY;
-use pagewright_sys::zone::{frame_is_online, Zone};
+use pagewright_sys::ranked;
+use pagewright_sys::zone::Zone;
 
 use crate::logic::Counts;
 
@@ -38,10 +39,12 @@ const RESTLESS: u8 = 0x80;
 const COLD_AGE: u8 = 16;
 
 static ROUND: AtomicU8 = AtomicU8::new(1);
+static ALL_ROUNDS: AtomicUsize = AtomicUsize::new(0);
 
 /// Ends the round that writes are stamped with.
 pub(crate) fn next_round() {
     ROUND.store(ROUND.load(Relaxed) % ROUNDS + 1, Relaxed);
+    ALL_ROUNDS.fetch_add(1, Relaxed);
 }
 
 /// One frame's records.
@@ -127,6 +130,17 @@ impl Frame {
         );
     }
 
+    /// Notes a write that is not counted. It keeps the data from being cold, and no more.
+    #[inline]
+    pub(crate) fn disturb(self) {
+        const AGE: u8 = 2;
+        if self.age() > AGE {
+            let then = (ROUND.load(Relaxed) + (ROUNDS - AGE - 1)) % ROUNDS + 1;
+            self.stamp()
+                .store(self.stamp().load(Relaxed) & RESTLESS | then, Relaxed);
+        }
+    }
+
     pub(crate) fn is_cold(self) -> bool {
         self.age() >= COLD_AGE
     }
@@ -135,6 +149,11 @@ impl Frame {
     pub(crate) fn is_restless(self) -> bool {
         self.stamp().load(Relaxed) & RESTLESS != 0 && !self.is_cold()
     }
+}
+
+/// How many rounds there have been.
+pub(crate) fn rounds() -> usize {
+    ALL_ROUNDS.load(Relaxed)
 }
 
 /// A frame's count.
@@ -154,9 +173,38 @@ pub(crate) fn window(first: Pfn) -> Option<Counts<'static>> {
     })
 }
 
+/// Whether only some nodes wear.
+static SOME_NODES: AtomicBool = AtomicBool::new(false);
+
+/// Says which nodes wear. Frames elsewhere keep the counts that they have, and get no more.
+pub(crate) fn set_nodes(nodes: &Set) {
+    SOME_NODES.store(nodes.len() < ranked::node_ids(), Relaxed);
+    ranked::set_nodes(nodes);
+}
+
+/// [`frames`] of a folio, or none if its node does not wear.
+#[inline]
+pub(crate) fn wearing(folio: PfnRange) -> impl Iterator<Item = Frame> {
+    let wears = !SOME_NODES.load(Relaxed) || ranked::has_frame(folio.start);
+    frames(if wears {
+        folio
+    } else {
+        Pfn::MAX.until(Pfn::MAX)
+    })
+}
+
 /// A new page is about to be cleared or filled.
+#[inline]
 pub(crate) fn count_allocation(folio: PfnRange) {
-    for frame in frames(folio) {
+    // Memory that has never worn has no records, which is quicker to see than its node.
+    if frame(folio.start).is_some() {
+        count_new(folio);
+    }
+}
+
+#[inline(never)]
+fn count_new(folio: PfnRange) {
+    for frame in wearing(folio) {
         frame.add(1);
         frame.stamp().store(0, Relaxed);
     }
@@ -164,12 +212,13 @@ pub(crate) fn count_allocation(folio: PfnRange) {
 
 /// A migration writes its target, and the data's history goes with it.
 pub(crate) fn count_move(from: PfnRange, to: Pfn, for_heat: bool) {
-    for (target, source) in frames(to.run_of(from.len())).zip(frames(from)) {
+    let mut sources = wearing(from).map(|source| source.stamp().load(Relaxed));
+    for target in wearing(to.run_of(from.len())) {
         target.add(1);
         let restless = if for_heat { RESTLESS } else { 0 };
         target
             .stamp()
-            .store(source.stamp().load(Relaxed) | restless, Relaxed);
+            .store(sources.next().unwrap_or(0) | restless, Relaxed);
     }
 }
 
@@ -189,14 +238,16 @@ pub(crate) fn cover(Pfn(pfn): Pfn) -> Result {
         .map(drop)
 }
 
-/// The machine's frames, a window at most at a time, zone by zone.
+/// The machine's frames that wear, a window at most at a time, zone by zone.
 pub(crate) fn memory() -> impl Iterator<Item = PfnRange> {
     let pieces = |span: PfnRange| {
         span.blocks(WINDOW)
             .map(move |first| first.block(WINDOW).intersection(span))
     };
-    let all = Zone::all().flat_map(move |zone| pieces(zone.span()));
-    all.filter(|frames| !frames.is_empty() && frame_is_online(frames.start))
+    let all = Zone::all()
+        .filter(|&zone| ranked::has_zone(zone))
+        .flat_map(move |zone| pieces(zone.span()));
+    all.filter(|frames| !frames.is_empty() && ranked::has_frame(frames.start))
 }
 
 /// The frame after the machine's last.

@@ -12,7 +12,7 @@ use crate::exchange::{Exchange, Trigger};
 use crate::knobs::{SAMPLE_MS, SAMPLE_PAGES, SAMPLE_PERMILLE};
 use crate::logic::Pace;
 use crate::stat::Stat;
-use crate::sys::{cpu_time, sleep};
+use crate::sys::{cpu_time, sleep, take_induced};
 use crate::{groups, records, sampler};
 
 const MILLISECOND: u64 = 1_000_000;
@@ -92,10 +92,18 @@ pub(crate) fn work() {
             continue;
         };
         pace.adapt(interval, late, written, SAMPLE_PAGES.get().into());
-        let cost = cpu_time()
-            .saturating_sub(start)
-            .saturating_sub(exchange_cost);
+        let (permille, induced) = (SAMPLE_PERMILLE.get().into(), take_induced().cost());
+        let spent = || {
+            cpu_time()
+                .saturating_sub(start)
+                .saturating_sub(exchange_cost)
+        };
+        if sample_period > 0 && Pace::interval(period, spent(), permille) > period {
+            sampler::quieten(&groups);
+        }
+        let cost = spent();
         Stat::SampleNs.add(cost);
-        interval = Pace::interval(period, cost, SAMPLE_PERMILLE.get().into());
+        Stat::InducedNs.add(induced);
+        interval = Pace::interval(period, cost.saturating_add(induced), permille);
     }
 }

@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use pagewright::owner;
 use pagewright_core::{GroupId, Pfn, PfnRange};
 use pagewright_sys::cgroup::for_each_mm;
-use pagewright_sys::zone::frame_is_online;
+use pagewright_sys::ranked;
 
 use crate::stat::Stat;
 use crate::suggestions::{suggest, Suggestion};
@@ -21,7 +21,7 @@ static COPIED: AtomicU64 = AtomicU64::new(0);
 #[inline]
 fn note(frames: PfnRange) -> u64 {
     let mut new = 0;
-    for frame in records::frames(frames) {
+    for frame in records::wearing(frames) {
         let age = frame.age();
         if age > 0 {
             frame.touch();
@@ -44,11 +44,30 @@ pub(crate) fn watch(watching: bool) {
     WATCHING.store(watching, Relaxed);
 }
 
+/// A quiet page table is looked at all the same once in so many rounds, in case it has been made
+/// writable in a way that no hook reports. This gives the round's share of the address space.
+fn revisit() -> sys::Revisit {
+    const ROUNDS: usize = 4096;
+    sys::Revisit {
+        turn: records::rounds() % ROUNDS,
+        turns: ROUNDS,
+    }
+}
+
 /// Clears the dirty bits of these groups' processes, and counts nothing.
 pub(crate) fn forget(groups: &[GroupId]) {
-    groups
-        .iter()
-        .for_each(|&id| for_each_mm(id, |mm| sys::clear_dirty(mm).is_ok()));
+    let disturb = |frames: PfnRange| records::frames(frames).for_each(records::Frame::disturb);
+    for &id in groups {
+        for_each_mm(id, |mm| sys::take_dirty(mm, revisit(), disturb).is_ok());
+    }
+}
+
+/// Write-protects the page tables of these groups' processes in which no sample has found a write
+/// since the last call. The sampler then passes over those until a fault.
+pub(crate) fn quieten(groups: &[GroupId]) {
+    for &id in groups {
+        for_each_mm(id, |mm| sys::quieten(mm).is_ok());
+    }
 }
 
 /// Counts and clears the dirty bits of these groups' processes, and returns the sample's size.
@@ -56,26 +75,49 @@ pub(crate) fn collect(groups: &[GroupId]) -> u64 {
     let mut written = COPIED.swap(0, Relaxed);
     for &id in groups {
         for_each_mm(id, |mm| {
-            sys::take_dirty(mm, |frames| written += note(frames)).is_ok()
+            sys::take_dirty(mm, revisit(), |frames| written += note(frames)).is_ok()
         });
     }
     Stat::Sampled.add(written);
     written
 }
 
+fn is_levelled(pfn: Pfn) -> bool {
+    owner::of(pfn)
+        .group()
+        .is_some_and(|group| groups::is_on(group.id()))
+}
+
+fn written(frames: PfnRange) {
+    if !WATCHING.load(Relaxed) {
+        return records::wearing(frames).for_each(records::Frame::disturb);
+    }
+    let new = note(frames);
+    if new > 0 {
+        COPIED.fetch_add(new, Relaxed);
+    }
+}
+
 /// `write(2)` leaves no dirty bit in a page table. The caller holds the folio.
 pub(crate) fn copied(group: GroupId, frames: PfnRange) {
-    if groups::is_on(group) && WATCHING.load(Relaxed) {
-        let new = note(frames);
-        if new > 0 {
-            COPIED.fetch_add(new, Relaxed);
-        }
+    if groups::is_on(group) || is_levelled(frames.start) {
+        written(frames);
+    }
+}
+
+/// Someone says that a folio has been written: a file system, a driver after DMA, or a debugger.
+/// Of a large folio that does not tell which frames.
+pub(crate) fn dirtied(frames: PfnRange) {
+    if frames.len() > 1 {
+        records::wearing(frames.start.run_of(1)).for_each(records::Frame::disturb);
+    } else if is_levelled(frames.start) {
+        written(frames);
     }
 }
 
 /// Takes a memory controller's samples, in any context, and tells whether the frame has a count.
 pub(crate) fn record(pfn: Pfn, writes: u32) -> bool {
-    let Some(frame) = records::frame(pfn).filter(|_| frame_is_online(pfn)) else {
+    let Some(frame) = records::frame(pfn).filter(|_| ranked::has_frame(pfn)) else {
         return false;
     };
     if writes > 0 {
@@ -83,10 +125,7 @@ pub(crate) fn record(pfn: Pfn, writes: u32) -> bool {
         frame.touch();
         trees::refresh(pfn);
         Stat::Reported.add(writes.into());
-        if owner::of(pfn)
-            .group()
-            .is_some_and(|group| groups::is_on(group.id()))
-        {
+        if is_levelled(pfn) {
             suggest(Suggestion {
                 pfn,
                 count: frame.count(),

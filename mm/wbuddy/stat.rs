@@ -19,9 +19,10 @@ pub(crate) enum Stat {
     Stayed,
     SampleNs,
     ExchangeNs,
+    InducedNs,
 }
 
-const STAT_KEYS: [(&str, Stat); 10] = [
+const STAT_KEYS: [(&str, Stat); 11] = [
     ("rounds", Stat::Rounds),
     ("sampled", Stat::Sampled),
     ("reported", Stat::Reported),
@@ -32,6 +33,7 @@ const STAT_KEYS: [(&str, Stat); 10] = [
     ("stayed", Stat::Stayed),
     ("sample_ns", Stat::SampleNs),
     ("exchange_ns", Stat::ExchangeNs),
+    ("induced_ns", Stat::InducedNs),
 ];
 
 static STATS: [AtomicU64; STAT_KEYS.len()] = [const { AtomicU64::new(0) }; STAT_KEYS.len()];

@@ -7,13 +7,29 @@ use kernel::prelude::*;
 use pagewright_core::{GroupId, Pfn, PfnRange};
 use pagewright_sys::ffi::{erase, errno, unerase};
 use pagewright_sys::folio::Folio;
+use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::mm::LiveMm;
+
+use crate::logic::Induced;
 
 pagewright_sys::bindings!();
 
-/// Moves the dirty bits of writable mappings to their folios, and shows `written` the frames,
+/// The quiet page tables that a walk looks at all the same: one part in `turns` of the addresses.
+#[derive(Clone, Copy)]
+pub struct Revisit {
+    /// Which part.
+    pub turn: usize,
+    /// How many there are.
+    pub turns: usize,
+}
+
+/// Moves the dirty bits of writable mappings of frames that wear to their folios, and shows `written` the frames,
 /// under a page table lock. It fails if the task is killed.
-pub fn take_dirty<F: FnMut(PfnRange)>(mm: LiveMm<'_>, mut written: F) -> Result {
+pub fn take_dirty<F: FnMut(PfnRange)>(
+    mm: LiveMm<'_>,
+    Revisit { turn, turns }: Revisit,
+    mut written: F,
+) -> Result {
     /// # Safety
     ///
     /// `closure` is the erased `written`.
@@ -23,13 +39,37 @@ pub fn take_dirty<F: FnMut(PfnRange)>(mm: LiveMm<'_>, mut written: F) -> Result 
     }
     let closure = erase(&mut written);
     // SAFETY: by the address space's invariant. The helper keeps nothing after the call.
-    to_result(unsafe { c::pagewright_wear_take_dirty(mm.as_raw(), Some(show::<F>), closure) })
+    to_result(unsafe {
+        c::pagewright_wear_take_dirty(mm.as_raw(), turn, turns.max(1), Some(show::<F>), closure)
+    })
 }
 
-/// [`take_dirty`] without a look at the frames.
-pub fn clear_dirty(mm: LiveMm<'_>) -> Result {
+/// Write-protects the page tables in which [`take_dirty`] has found nothing since the last call, and
+/// marks them as quiet. It fails if the task is killed.
+pub fn quieten(mm: LiveMm<'_>) -> Result {
     // SAFETY: by the address space's invariant.
-    to_result(unsafe { c::pagewright_wear_take_dirty(mm.as_raw(), None, core::ptr::null_mut()) })
+    to_result(unsafe { c::pagewright_wear_quieten(mm.as_raw()) })
+}
+
+/// What those two have cost others since the last call.
+pub fn take_induced() -> Induced {
+    // SAFETY: the helper has no requirements.
+    let c::pagewright_wear_induced { shootdowns, faults } =
+        unsafe { c::pagewright_wear_take_induced() };
+    Induced { shootdowns, faults }
+}
+
+/// Whether a folio may have been written, or may be, without a sign that reaches the sampler. This
+/// may sleep.
+pub fn may_be_written_unseen(folio: &Folio) -> bool {
+    // SAFETY: the folio is referenced.
+    unsafe { c::pagewright_wear_may_be_written_unseen(folio.as_raw()) }
+}
+
+/// Patches [`WearHooks::copied`] and [`WearHooks::dirtied`] in or out.
+pub fn set_counting(_: CpusLocked<'_>, counting: bool) {
+    // SAFETY: the lock that the helper needs is held.
+    unsafe { c::pagewright_wear_set_counting(counting) }
 }
 
 /// Whether a folio is pinned for I/O, or locked in memory.
@@ -104,6 +144,8 @@ pub trait WearHooks {
     fn record(pfn: Pfn, writes: u32) -> bool;
     /// A task of this group has copied into these frames of the page cache.
     fn copied(group: GroupId, frames: PfnRange);
+    /// The folio with these frames is being marked dirty. This must not sleep.
+    fn dirtied(frames: PfnRange);
     /// Reads `wear/counts`, and returns the number of bytes.
     fn read_counts(offset: u64, bytes: &mut [u8]) -> Result<usize>;
     /// Writes `wear/counts`.
@@ -125,6 +167,10 @@ pub(crate) mod entry {
 
     pub(crate) unsafe fn copied<H: WearHooks>(group: u32, pfn: usize, count: usize) {
         H::copied(GroupId(group), Pfn(pfn).run_of(count));
+    }
+
+    pub(crate) unsafe fn dirtied<H: WearHooks>(pfn: usize, count: usize) {
+        H::dirtied(Pfn(pfn).run_of(count));
     }
 
     pub(crate) unsafe fn read<H: WearHooks>(offset: u64, bytes: *mut u8, len: usize) -> isize {
@@ -152,6 +198,7 @@ macro_rules! export_hooks {
             pagewright_hook_wear_work = work() -> ();
             pagewright_hook_wear_record = record(pfn: usize, writes: u32) -> bool;
             pagewright_hook_wear_copied = copied(group: u32, pfn: usize, count: usize) -> ();
+            pagewright_hook_wear_dirtied = dirtied(pfn: usize, count: usize) -> ();
             pagewright_hook_wear_read = read(offset: u64, bytes: *mut u8, len: usize) -> isize;
             pagewright_hook_wear_write = write(offset: u64, bytes: *const u8, len: usize) -> i32;
         }

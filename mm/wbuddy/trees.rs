@@ -9,6 +9,7 @@ use pagewright::mirror::{Mirror, Mirrors};
 use pagewright_core::pick::{Choice, Search};
 use pagewright_core::{Filter, Layout, ListType, MigrateType, Order, Pfn, PfnRange, Shared};
 use pagewright_sys::machine::CpusLocked;
+use pagewright_sys::ranked;
 use pagewright_sys::zone::{LockableZone, Zone, ZoneLock};
 
 use crate::logic::{self, Flaw, FreeLists, Tree};
@@ -63,13 +64,16 @@ fn with_matching<R>(
     })
 }
 
-/// Replaces every zone's tree with one for `layout`, or with none.
+/// Gives each zone that wears a tree for `layout`, or none.
 pub(crate) fn rebuild(cpus: CpusLocked<'_>, layout: Option<&Shared<Layout>>) -> Result {
     let Some(layout) = layout else {
         TREES.clear(cpus);
         return Ok(());
     };
-    TREES.replace(cpus, |_, coverage| {
+    TREES.replace(cpus, |zone, coverage| {
+        if !ranked::has_zone(zone) {
+            return Ok(None);
+        }
         let span = coverage.span();
         layout
             .windows(span)
@@ -79,7 +83,11 @@ pub(crate) fn rebuild(cpus: CpusLocked<'_>, layout: Option<&Shared<Layout>>) -> 
         Ok(Some(ZoneTree(RefCell::new(Tree::new(
             layout, span, counts,
         )?))))
-    })
+    })?;
+    Zone::all()
+        .filter(|&zone| !ranked::has_zone(zone))
+        .for_each(|zone| TREES.remove(zone));
+    Ok(())
 }
 
 /// Follows up counts that have risen, in the window around `pfn`, for frames that may be free.
@@ -125,21 +133,42 @@ impl FreeLists for Lists<'_> {
     }
 }
 
-/// See [`logic::choose`].
-///
 /// Kernel pages are never moved, and spoil the pageblock that they are in for huge pages. So they
 /// claim no more pageblocks while an eighth of the zone lies idle in those that they have.
-pub(crate) fn least_worn(
+fn with_search<R>(
     zone: &ZoneLock<'_>,
     search: &Search<'_>,
-    slack: u32,
-) -> Option<(Choice, u32)> {
+    body: impl FnOnce(&mut Tree<'static>, &Search<'_>) -> Option<R>,
+) -> Option<R> {
     with_matching(zone, search.filter, |tree| {
         tree.settle();
         let (mut search, migratetype) = (*search, search.request.migratetype);
         search.request.may_claim &= migratetype == MigrateType::Movable
             || tree.free_pages(migratetype) < search.request.managed / 8;
-        logic::choose(tree, &Lists(zone, &search), &search, slack)
+        body(tree, &search)
+    })
+}
+
+/// See [`logic::choose`].
+pub(crate) fn least_worn(
+    zone: &ZoneLock<'_>,
+    search: &Search<'_>,
+    slack: u32,
+) -> Option<(Choice, u32)> {
+    with_search(zone, search, |tree, search| {
+        logic::choose(tree, &Lists(zone, search), search, slack)
+    })
+}
+
+/// See [`logic::choose_run`].
+pub(crate) fn least_worn_run(
+    zone: &ZoneLock<'_>,
+    search: &Search<'_>,
+    slack: u32,
+    longest: Order,
+) -> Option<(Choice, Order)> {
+    with_search(zone, search, |tree, search| {
+        logic::choose_run(tree, &Lists(zone, search), search, slack, longest)
     })
 }
 

@@ -110,6 +110,7 @@ pub(crate) fn capacity(placement: &Placement, zones: &ZoneSet) -> usize {
 }
 
 /// Gives every zone an index for `layout`. The `incoming` frames count as online.
+#[inline(never)]
 pub(crate) fn rebuild(cpus: CpusLocked<'_>, layout: &Shared<Layout>, incoming: PfnRange) -> Result {
     INDEXES.replace(cpus, |zone, coverage| {
         let mut index = Index::new(layout, coverage.span(), |pfn| coverage.has(pfn))?;

@@ -159,11 +159,14 @@ impl<T: Mirror> Mirrors<T> {
         }
     }
 
+    /// Frees one zone's mirror.
+    pub fn remove(&self, zone: LockableZone) {
+        drop(zone.lock(|lock| mem::replace(self.zones.get_mut(lock), Slot::BLANK)));
+    }
+
     /// Frees every zone's mirror.
     pub fn clear(&self, cpus: CpusLocked<'_>) {
-        for zone in Zone::all() {
-            drop(zone.lock(|lock| mem::replace(self.zones.get_mut(lock), Slot::BLANK)));
-        }
+        Zone::all().for_each(|zone| self.remove(zone));
         set_running(cpus, RUNNING.load(Relaxed) & !self.bit.load(Relaxed));
     }
 

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Lets one policy choose among the frames that bins and colours leave to a request.
+//! Lets one policy choose among the frames that bins and colours leave to a request, on the
+//! nodes of [`pagewright_sys::ranked`].
 
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use kernel::prelude::*;
 use pagewright_core::pick::{Choice, Search};
-use pagewright_core::{Layout, Pfn, PfnRange, Shared};
+use pagewright_core::{Layout, Order, Pfn, PfnRange, Shared};
 use pagewright_sys::lazy::Once;
 use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::zone::ZoneLock;
@@ -46,6 +47,16 @@ pub trait Ranker: Sync {
     /// Chooses frames, under the zone's lock. `moving` is where the page is now, unless it is new.
     fn pick(&self, zone: &ZoneLock<'_>, search: &Search<'_>, moving: Option<Pfn>)
         -> Option<Choice>;
+    /// How many new pages it may choose ahead of their requests. They wait on a per-CPU list.
+    fn lookahead(&self) -> usize;
+    /// [`Ranker::pick`] for such a page, and the order of the largest block around it, up to
+    /// `longest`, whose frames would all do as well.
+    fn pick_ahead(
+        &self,
+        zone: &ZoneLock<'_>,
+        search: &Search<'_>,
+        longest: Order,
+    ) -> Option<(Choice, Order)>;
     /// These frames have been allocated, whoever chose them, and not for a migration.
     fn allocated(&self, frames: PfnRange);
     /// A folio is about to be copied to `to`.

@@ -68,6 +68,7 @@ pub(crate) fn open_part(zone: ZoneId) -> Option<&'static OpenZone> {
 }
 
 /// Does all that can fail before [`start`].
+#[inline(never)]
 pub(crate) fn prepare(open: &Shared<Placement>) -> Result<Shared<Partition>> {
     prepare_zones()?;
     Ok(share(Partition::new(open)?)?)

@@ -98,6 +98,10 @@ struct pagewright_zone_pages pagewright_zone_pages(struct zone *zone, unsigned i
 enum pagewright_frame pagewright_frame_kind(unsigned long pfn);
 bool pagewright_frame_is_free(unsigned long pfn);
 struct zone *pagewright_zone(unsigned int id);
+void pagewright_rank_node(unsigned int nid, bool ranked);
+bool pagewright_frame_is_ranked(unsigned long pfn);
+bool pagewright_node_is_ranked(unsigned int nid);
+unsigned int pagewright_node_ids(void);
 unsigned long pagewright_zone_lock(struct zone *zone);
 void pagewright_zone_unlock(struct zone *zone, unsigned long flags);
 int pagewright_free_block_at(struct zone *zone, unsigned long pfn, int *mt);

@@ -19,6 +19,32 @@ struct zone *pagewright_zone(unsigned int id)
 	return zone_is_zone_device(zone) ? NULL : zone;
 }
 
+nodemask_t pagewright_ranked_nodes __read_mostly = NODE_MASK_ALL;
+
+void pagewright_rank_node(unsigned int nid, bool ranked)
+{
+	if (nid < MAX_NUMNODES)
+		assign_bit(nid, nodes_addr(pagewright_ranked_nodes), ranked);
+}
+
+/* A frame that is not online is on no node. */
+bool pagewright_frame_is_ranked(unsigned long pfn)
+{
+	struct page *page = pfn_to_online_page(pfn);
+
+	return page && node_isset(page_to_nid(page), pagewright_ranked_nodes);
+}
+
+bool pagewright_node_is_ranked(unsigned int nid)
+{
+	return nid < MAX_NUMNODES && node_isset(nid, pagewright_ranked_nodes);
+}
+
+unsigned int pagewright_node_ids(void)
+{
+	return nr_node_ids;
+}
+
 unsigned long pagewright_zone_lock(struct zone *zone)
 {
 	unsigned long flags;

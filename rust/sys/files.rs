@@ -22,6 +22,7 @@ pub struct Refusal {
 
 impl Refusal {
     /// Use [`refuse!`](crate::refuse).
+    #[inline(never)]
     pub fn new(error: Error, cause: fmt::Arguments<'_>) -> Refusal {
         Refusal {
             error,

@@ -16,6 +16,7 @@ pub mod lazy;
 pub mod machine;
 pub mod mm;
 pub mod percpu;
+pub mod ranked;
 pub mod rcu;
 pub mod request;
 pub mod scope;

@@ -145,6 +145,7 @@ pub(crate) fn lend<P: RunPicker>(picker: &mut P, key: u64) -> c::pagewright_pick
         pick: Some(pick::<P>),
         closure: erase(picker),
         key,
+        ranked_only: false,
     }
 }
 
@@ -160,6 +161,15 @@ pub enum Watermark {
     Reserve = c::PAGEWRIGHT_WMARK_RESERVE,
     /// To the last page. This is for withheld frames, which Linux's watermarks do not count.
     None = c::PAGEWRIGHT_WMARK_NONE,
+}
+
+/// The zones in which a picker chooses.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// All that the request may use.
+    AllZones,
+    /// Those on [ranked](crate::ranked) nodes. Linux serves any that comes before them.
+    RankedZones,
 }
 
 /// What the OOM killer did.
@@ -304,7 +314,13 @@ impl<'a> AllocRequest<'a> {
     /// Serves the request with what `picker` chooses, in the first zone where it finds something.
     #[inline(always)]
     pub fn pick(&self, watermark: Watermark, picker: impl Picker) -> Option<Pages> {
-        self.pick_keyed(watermark, NO_KEY, without_runs(picker))
+        self.pick_in(Reach::AllZones, watermark, None, without_runs(picker))
+    }
+
+    /// Whether the first zone to be tried is on a [ranked](crate::ranked) node.
+    pub fn prefers_ranked(&self) -> bool {
+        // SAFETY: the request is valid.
+        unsafe { c::pagewright_request_prefers_ranked(self.0) }
     }
 
     /// Whether per-CPU lists can serve the request. Interrupts and larger orders have none.
@@ -321,27 +337,24 @@ impl<'a> AllocRequest<'a> {
             .then(|| unsafe { Pages::new(c::pagewright_request_listed(self.0, key.get()), 0) })?
     }
 
-    /// Serves it from those lists, in the first zone where they have a page or `picker` fills them.
+    /// [`AllocRequest::pick`] in general. With a key, a request that [can be](Self::can_be_listed)
+    /// is served from those lists, in the first zone where they have a page or `picker` fills them.
     #[inline(always)]
-    pub fn refill(
+    pub fn pick_in(
         &self,
+        reach: Reach,
         watermark: Watermark,
-        key: ListKey,
-        picker: impl RunPicker,
-    ) -> Option<Pages> {
-        self.can_be_listed()
-            .then(|| self.pick_keyed(watermark, key.get(), picker))?
-    }
-
-    /// Only a request that [can be listed](Self::can_be_listed) may have a key.
-    #[inline(always)]
-    fn pick_keyed(
-        &self,
-        watermark: Watermark,
-        key: u64,
+        key: Option<ListKey>,
         mut picker: impl RunPicker,
     ) -> Option<Pages> {
-        let mut picker = lend(&mut picker, key);
+        let key = key
+            .filter(|_| self.can_be_listed())
+            .map_or(NO_KEY, ListKey::get);
+        let ranked_only = reach == Reach::RankedZones;
+        let mut picker = c::pagewright_picker {
+            ranked_only,
+            ..lend(&mut picker, key)
+        };
         // SAFETY: as in `first_attempt`. The helper uses the picker only during the call.
         unsafe {
             Pages::new(

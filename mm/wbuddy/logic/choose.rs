@@ -25,6 +25,38 @@ pub fn choose(
     search: &Search<'_>,
     slack: u32,
 ) -> Option<(Choice, u32)> {
+    choose_up_to(tree, lists, search, slack).map(|(choice, wear, _)| (choice, wear))
+}
+
+/// The same for a single page, and the order of the largest block around it, up to `longest`, that
+/// is free, acceptable and no more worn than that page might have been.
+pub fn choose_run(
+    tree: &mut Tree<'_>,
+    lists: &impl FreeLists,
+    search: &Search<'_>,
+    slack: u32,
+    longest: Order,
+) -> Option<(Choice, Order)> {
+    let (choice, _, limit) = choose_up_to(tree, lists, search, slack)?;
+    let frame = choice.found.frame;
+    let will_do = |&order: &Order| {
+        search.filter.accepts(frame, order)
+            && tree.wear_of(frame, order).is_some_and(|wear| wear <= limit)
+    };
+    let order = Order(1)
+        .through(longest.min(choice.found.order))
+        .rev()
+        .find(will_do);
+    Some((choice, order.unwrap_or(Order::PAGE)))
+}
+
+/// [`choose`], with the most wear that would have done.
+fn choose_up_to(
+    tree: &mut Tree<'_>,
+    lists: &impl FreeLists,
+    search: &Search<'_>,
+    slack: u32,
+) -> Option<(Choice, u32, u32)> {
     tree.settle();
     let Search {
         request, filter, ..
@@ -92,6 +124,10 @@ pub fn choose(
             claim: claimed.is_some(),
         },
         spot.wear,
+        claimed
+            .or(own.map(|(_, best)| best))?
+            .wear
+            .saturating_add(slack),
     ))
 }
 

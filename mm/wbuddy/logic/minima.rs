@@ -17,7 +17,7 @@ pub(super) struct Minima {
     nodes: [Table<u32>; 2],
     leaves: usize,
     /// Where each row starts in its table, from the leaves up to the root.
-    rows: [usize; HEIGHT],
+    rows: [u32; HEIGHT],
     root_row: usize,
 }
 
@@ -35,7 +35,8 @@ impl Minima {
         while width > 1 {
             sizes[root_row.min(1)] += width.next_multiple_of(FAN);
             (width, root_row) = (width.div_ceil(FAN), root_row + 1);
-            *rows.get_mut(root_row).ok_or(OutOfMemory)? = sizes[1];
+            *rows.get_mut(root_row).ok_or(OutOfMemory)? =
+                sizes[1].try_into().map_err(|_| OutOfMemory)?;
         }
         sizes[root_row.min(1)] += 1;
         let [lower, upper] = sizes.map(|size| Table::build(size, |_| EMPTY));
@@ -49,7 +50,7 @@ impl Minima {
 
     #[inline]
     fn row(&self, row: usize, columns: Range<usize>) -> &[u32] {
-        let start = self.rows[row % HEIGHT];
+        let start = self.rows[row % HEIGHT] as usize;
         self.nodes[row.min(1)]
             .get(start + columns.start..start + columns.end)
             .unwrap_or_default()
@@ -76,7 +77,7 @@ impl Minima {
 
     pub(super) fn set(&mut self, mut column: usize, mut value: u32) {
         for row in 0..=self.root_row {
-            match self.nodes[row.min(1)].get_mut(self.rows[row % HEIGHT] + column) {
+            match self.nodes[row.min(1)].get_mut((self.rows[row % HEIGHT] as usize) + column) {
                 Some(node) if *node != value => *node = value,
                 _ => return,
             }

@@ -8,12 +8,13 @@
 
 mod choose;
 mod counts;
+mod flat;
 mod minima;
 mod pace;
 pub mod samples;
 mod tree;
 
-pub use choose::{choose, most_worn, FreeLists};
+pub use choose::{choose, choose_run, most_worn, FreeLists};
 pub use counts::Counts;
-pub use pace::Pace;
+pub use pace::{Induced, Pace};
 pub use tree::{Flaw, Spot, Tree};

@@ -8,6 +8,27 @@
 /// Windows are not made shorter than this, in nanoseconds: a timer would not keep to them.
 const SHORTEST: u64 = 20_000;
 
+/// What the sampler makes others pay, and cannot time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Induced {
+    /// Flushes of another CPU's TLB.
+    pub shootdowns: u64,
+    /// Faults on entries that it has write-protected, or cleaned where only a fault dirties one.
+    pub faults: u64,
+}
+
+impl Induced {
+    /// An interrupt with its refills of the TLB, and a fault that copies nothing, take about this.
+    const SHOOTDOWN_NS: u64 = 2000;
+    const FAULT_NS: u64 = 1000;
+
+    /// About how many nanoseconds that comes to.
+    pub fn cost(self) -> u64 {
+        let shootdowns = self.shootdowns.saturating_mul(Induced::SHOOTDOWN_NS);
+        shootdowns.saturating_add(self.faults.saturating_mul(Induced::FAULT_NS))
+    }
+}
+
 /// See the module's description. Times are in nanoseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Pace {

@@ -18,7 +18,7 @@ use pagewright_core::{
 };
 
 use super::minima::{Minima, Node, EMPTY};
-use super::Counts;
+use super::{flat, Counts};
 
 /// A wholly free, aligned block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +54,17 @@ enum First {
     MostWorn,
 }
 
+impl First {
+    #[inline]
+    fn key(self, wear: u32) -> u32 {
+        let wear = wear.min(EMPTY - 1);
+        match self {
+            First::LeastWorn => wear,
+            First::MostWorn => EMPTY - 1 - wear,
+        }
+    }
+}
+
 /// The ranking of the blocks of one order.
 struct Ranking {
     order: Order,
@@ -70,11 +81,7 @@ struct Ranking {
 impl Ranking {
     #[inline]
     fn key(&self, wear: u32) -> u32 {
-        let wear = wear.min(EMPTY - 1);
-        match self.first {
-            First::LeastWorn => wear,
-            First::MostWorn => EMPTY - 1 - wear,
-        }
+        self.first.key(wear)
     }
 
     #[inline]
@@ -136,6 +143,7 @@ fn per_migratetype<T>(
 
 impl<'a> Tree<'a> {
     /// An empty tree for those windows in `span` that have `counts`. It ignores all other blocks.
+    #[inline(never)]
     pub fn new(
         layout: &Shared<Layout>,
         span: PfnRange,
@@ -227,6 +235,12 @@ impl<'a> Tree<'a> {
     /// How many free pages of this migratetype there are.
     pub fn free_pages(&self, migratetype: MigrateType) -> usize {
         self.free_pages[migratetype as usize]
+    }
+
+    /// The wear of the block of this order around `pfn`, free or not.
+    pub fn wear_of(&self, pfn: Pfn, order: Order) -> Option<u32> {
+        let (slot, offset) = self.locate(pfn.align_down(order))?;
+        Some(self.slots.get(slot)?.counts.of_block(offset, order))
     }
 
     /// A frame's slot, and its offset in the window.
@@ -330,6 +344,9 @@ impl<'a> Tree<'a> {
         word: usize,
         changed: u64,
     ) -> bool {
+        if let Some(any) = self.rank_flat(number, migratetype, slot, word, changed) {
+            return any;
+        }
         let (mut left, mut any) = (changed, false);
         while let Some((ranking, bit)) = self.rankings.get(number).zip(ones(left).next()) {
             let offset = (word * 64 + bit) & !ranking.order.bits().mask();
@@ -342,6 +359,35 @@ impl<'a> Tree<'a> {
             }
         }
         any
+    }
+
+    /// [`Tree::rank`], where [`flat`] can do it.
+    #[inline]
+    fn rank_flat(
+        &mut self,
+        number: usize,
+        migratetype: MigrateType,
+        slot: usize,
+        word: usize,
+        changed: u64,
+    ) -> Option<bool> {
+        let ranking = self.rankings.get_mut(number)?;
+        let (order, first) = (ranking.order, ranking.first);
+        let leaf_order = Order(order.0 + ranking.leaf_bits.0);
+        if self.layout.class_count() > 1 || order > flat::WORD || leaf_order > self.max_order {
+            return None;
+        }
+        let migratetype = migratetype as usize;
+        let window = flat::Window {
+            free: self.free[migratetype].get(slot * self.words..(slot + 1) * self.words)?,
+            counts: self.slots.get(slot)?.counts,
+            order,
+            key: |wear: u32| first.key(wear),
+            first_leaf: slot << (self.max_order.bits() - leaf_order.bits()),
+            leaf_order,
+        };
+        let flipped = *self.flipped[migratetype].get(word)?;
+        Some(window.rank(&mut ranking.minima[migratetype], word, flipped, changed))
     }
 
     /// A changed block's leaf and what that should hold, if the block is or was free.

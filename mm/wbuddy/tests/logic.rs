@@ -12,7 +12,7 @@ use pagewright_core::{
 use proptest::collection::vec;
 use proptest::prelude::*;
 use wbuddy_logic::samples::{self, Error, Sample};
-use wbuddy_logic::{choose, most_worn, Counts, Flaw, FreeLists, Pace, Tree};
+use wbuddy_logic::{choose, choose_run, most_worn, Counts, Flaw, FreeLists, Pace, Tree};
 
 /// The model counts frames and orders in plain numbers.
 type Frame = usize;
@@ -386,9 +386,9 @@ proptest! {
 
     #[test]
     fn picks_match_brute_force(
-        max_order in 2..9usize,
+        max_order in prop_oneof![2..9usize, 8..10usize],
         windows in proptest::collection::btree_set(3..40usize, 1..20),
-        masks in [vec(1..1u64 << 13, 0..4), vec(1..1u64 << 13, 0..5)],
+        masks in prop_oneof![2 => [vec(1..1u64 << 13, 0..4), vec(1..1u64 << 13, 0..5)], 1 => Just([vec![], vec![]])],
         allowed in any::<[u16; 2]>(),
         spread_of_wear in prop_oneof![Just(1u32), Just(4), Just(1000)],
         steps in vec(step(), 1..120),
@@ -418,6 +418,16 @@ proptest! {
                     let parts = zone.lists.parts(migratetype, order).filter(|&pfn| inside(placed, pfn, order));
                     let parts: BTreeMap<Frame, u32> = parts.map(|p| (p, ledger.wear(p, order))).collect();
                     let search = Search { filter: filter(placed), wanted, ..zone.search(migratetype, order, false) };
+                    let run = (order == 0).then(|| choose_run(&mut zone.tree, &zone.lists, &search, slack, Order(3)));
+                    if let Some((choice, longest)) = run.flatten() {
+                        let limit = parts.values().min().unwrap() + slack;
+                        let will_do = |order: Order| {
+                            let block = choice.found.frame.align_down(order).block(order);
+                            order <= choice.found.order.min(Order(3))
+                                && block.iter().all(|pfn| parts.get(&pfn.0).is_some_and(|&wear| wear <= limit))
+                        };
+                        prop_assert!(will_do(longest) && !will_do(Order(longest.0 + 1)));
+                    }
                     let got = zone.allocate(&search, slack);
                     prop_assert_eq!(got.is_some(), !parts.is_empty());
                     let Some(got) = got else { continue };

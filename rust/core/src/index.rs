@@ -165,6 +165,7 @@ fn list_slot(migratetype: MigrateType, order: Order) -> usize {
 
 impl Index {
     /// An empty index for those windows in `span` that have memory. It ignores all other blocks.
+    #[inline(never)]
     pub fn new(
         layout: &Shared<Layout>,
         span: PfnRange,

@@ -22,6 +22,12 @@ impl ListKey {
         ListKey(NEXT.fetch_add(1, Relaxed) * ListKey::WHOLE as u64 + (share as u64 - 1))
     }
 
+    /// The name of the lists of pages that a ranker has chosen within a placement, or anywhere.
+    #[inline]
+    pub fn ranked(within: Option<ListKey>) -> ListKey {
+        ListKey(1 << 63 | within.map_or(ListKey::WHOLE as u64 - 1, ListKey::get))
+    }
+
     /// The number, which is at least [`ListKey::WHOLE`].
     #[inline]
     pub fn get(self) -> u64 {

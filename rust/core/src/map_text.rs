@@ -88,6 +88,7 @@ enum Statement {
 type Parsed<'a, T> = Result<T, (Fault, &'a [u8])>;
 
 /// Reads and reduces a map.
+#[inline(never)]
 pub fn parse(text: &[u8], geometry: Geometry) -> Result<AddressMap, MapError<'_>> {
     let (functions, offset) = statements(text, geometry)?;
     AddressMap::reduce(functions, offset, geometry).map_err(MapError::TooManyFunctions)

@@ -38,6 +38,14 @@ impl Run {
     /// The order of the longest run. A step has this many bits, and all of them fit in 64.
     pub const MAX_ORDER: Order = Order(include!("run_order.in"));
     const STEP_BITS: usize = Run::MAX_ORDER.index();
+    const ASCENDING: u64 = {
+        let (mut steps, mut step) = (0, Run::MAX_ORDER.pages() as u64);
+        while step > 1 {
+            step -= 1;
+            steps = steps << Run::STEP_BITS | step;
+        }
+        steps
+    };
 
     /// The frames of a block of this order, a lane at a time, unless that would upset the rounds.
     fn across(layout: &Layout, order: Order, dimension: Dimension, lanes: usize) -> Option<Run> {
@@ -58,6 +66,17 @@ impl Run {
             .rev()
             .fold(0, |steps, &offset| steps << Run::STEP_BITS | offset as u64);
         (own == order.pages() || own == lanes).then_some(Run { order, steps })
+    }
+
+    /// The frames of a block of this order, or of the longest run, in no particular order of lanes.
+    #[inline]
+    pub fn whole(order: Order) -> Run {
+        let order = order.min(Run::MAX_ORDER);
+        let mask = !(!0 << (Run::STEP_BITS * (order.pages() - 1)));
+        Run {
+            order,
+            steps: Run::ASCENDING & mask,
+        }
     }
 
     /// The block's order.

@@ -109,6 +109,36 @@ proptest! {
     }
 
     #[test]
+    fn a_run_is_the_largest_allowed_part_around_its_frame(zone in any_zone(), sets in any_sets(), longest in any_order(0..5)) {
+        let placement = zone.placement(sets, Spread::Packed);
+        let parts = |order: Order| zone.parts(MigrateType::Movable, order, Filter::within(&placement));
+        let run = zone.index.find_run(MigrateType::Movable, &placement, longest);
+        prop_assert_eq!(run.is_none(), parts(Order::PAGE).is_empty());
+        if let Some((found, order)) = run {
+            let is_there = |order: Order| parts(order).iter().any(|part| part.frame == found.frame.align_down(order));
+            prop_assert!(is_there(order) && (order == longest || !is_there(Order(order.0 + 1))));
+            let steps = (0..order.pages()).map(|place| Run::whole(order).step(place));
+            prop_assert!(steps.eq(0..order.pages()));
+        }
+    }
+
+    #[test]
+    fn an_offline_window_is_no_part_of_a_capacity(mut zone in any_zone(), sets in any_sets(), pfn in any_frame()) {
+        let placement = zone.placement(sets, Spread::Packed);
+        let windows = || zone.layout.windows(SPAN).filter(|&window| !HOLE.contains(window));
+        let allowed = |window: Pfn| placement.frames_in(window.run_of(32)).count();
+        let (all, count) = (windows().map(allowed).sum::<usize>(), windows().count());
+        let own = windows().find(|window| window.run_of(32).contains(pfn)).map(allowed);
+        for _ in 0..2 {
+            zone.index.set_online(pfn, false);
+        }
+        let managed = 32 * (count - usize::from(own.is_some()));
+        prop_assert_eq!(zone.index.capacity(&placement, managed), all - own.unwrap_or(0));
+        zone.index.set_online(pfn, true);
+        prop_assert_eq!(zone.index.capacity(&placement, 32 * count), all);
+    }
+
+    #[test]
     fn a_pick_respects_migratetypes(zone in any_zone(), sets in any_sets(), turn: u16, flags: [bool; 3]) {
         let placement = zone.placement(sets, Spread::Even(Dimension::Bin));
         let filter = Filter::within(&placement);

@@ -11,15 +11,27 @@ use crate::group::{Counter, Group, Mode, Standing};
 use crate::owner::{self, Owner};
 use crate::withheld;
 
+/// The task's group, if the request is of that sort.
 #[inline(always)]
-pub(crate) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
+pub(super) fn group_of(request: &AllocRequest<'_>) -> Option<Group> {
     let applies = request.order() == Order::PAGE
         && request.gfp().has(USER_PAGE)
         && request.is_own_open_fault()
         && Hook::Allocate.is_in();
-    let Some(group) = applies.then(|| Group::get(request.task_group())).flatten() else {
-        return place::serve(request);
-    };
+    applies.then(|| Group::get(request.task_group()))?
+}
+
+#[inline(always)]
+pub(crate) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
+    match group_of(request) {
+        Some(group) => serve_for(group, request),
+        None => place::serve(request),
+    }
+}
+
+/// The same, once [`group_of`] has given this group.
+#[inline(always)]
+pub(super) fn serve_for(group: Group, request: &AllocRequest<'_>) -> Option<Pages> {
     let page = if !group.has(Mode::Open) {
         linux::ask(request)?
     } else {

@@ -7,7 +7,7 @@ use pagewright_core::{Filter, Found, Index, MigrateType, Order, Orders, Pfn, Pla
 use pagewright_sys::hooks::Destination;
 use pagewright_sys::machine::task_is_real_time;
 use pagewright_sys::rcu::{self, Reading};
-use pagewright_sys::request::{AllocRequest, Pages, Watermark};
+use pagewright_sys::request::{AllocRequest, Pages, Reach, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
 use crate::group::{Group, Mode, Standing};
@@ -15,7 +15,7 @@ use crate::owner::{self, Owner};
 use crate::{indexes, ranker, reclaim, withheld};
 
 #[inline(always)]
-fn key_of(group: Group) -> Option<ListKey> {
+pub(super) fn key_of(group: Group) -> Option<ListKey> {
     rcu::read(|rcu| Some(group.placement(rcu, Mode::Open)?.key()))
 }
 
@@ -48,7 +48,7 @@ pub(super) fn refill(
     };
     request
         .take_listed(key)
-        .or_else(|| request.refill(watermark, key, picker))
+        .or_else(|| request.pick_in(Reach::AllZones, watermark, Some(key), picker))
 }
 
 /// One new user page, anywhere in the group's frames.

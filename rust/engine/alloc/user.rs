@@ -153,15 +153,19 @@ impl UserAlloc {
         }
     }
 
+    /// Whether it is for one new page, and any of the group's frames is as good as the next in turn.
+    #[inline(always)]
+    pub(super) fn is_plain(&self, request: &AllocRequest<'_>) -> bool {
+        matches!(self.hint, ClassHint::Next)
+            && self.mode == Mode::Open
+            && self.moving.is_none()
+            && request.can_be_listed()
+    }
+
     /// Takes acceptable frames that are free now.
     #[inline(always)]
     pub(super) fn pick(&self, request: &AllocRequest<'_>, watermark: Watermark) -> Option<Pages> {
-        let is_plain = matches!(self.hint, ClassHint::Next) && self.mode == Mode::Open;
-        if is_plain
-            && request.can_be_listed()
-            && self.group.standing() != Standing::Rest
-            && self.moving.is_none()
-        {
+        if self.is_plain(request) && self.group.standing() != Standing::Rest {
             return lists::user_page(request, self.group, watermark);
         }
         let turn = self.turn(request);

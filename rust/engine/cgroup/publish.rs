@@ -5,10 +5,10 @@ use kernel::prelude::*;
 use pagewright_core::hierarchy::{Grant, GroupConfig, Hierarchy};
 use pagewright_core::withheld::Partition;
 use pagewright_core::{
-    share, Dimension, Frames, GroupId, Layout, Pfn, PfnRange, Placement, PresentClasses, Shared,
-    Spread, Table,
+    share, Dimension, Frames, GroupId, Layout, Pair, Pfn, PfnRange, Placement, PresentClasses,
+    Shared, Spread, Table,
 };
-use pagewright_sys::machine::{cond_resched, CpusLocked};
+use pagewright_sys::machine::{cond_resched, CpusLocked, GEOMETRY};
 use pagewright_sys::rcu::Prepared;
 use pagewright_sys::zone::{drain_placed_pages, frame_is_online, LockableZone, Zone};
 use pagewright_sys::zone_set::ZoneSet;
@@ -26,10 +26,10 @@ pub(super) struct Memory {
 }
 
 impl Memory {
-    pub(super) fn survey(layout: Layout, incoming: PfnRange) -> Result<Memory> {
+    pub(super) fn survey(layout: Shared<Layout>, incoming: PfnRange) -> Result<Memory> {
         let present = PresentClasses::new(&layout, windows(&layout, incoming))?;
         Ok(Memory {
-            layout: share(layout)?,
+            layout,
             present,
             incoming,
         })
@@ -142,6 +142,7 @@ impl Plan<'_> {
 
     /// Owners are recorded from the first config on. A group that clears its config may write
     /// another, so that goes on for as long as there are groups.
+    #[inline(never)]
     fn needs_hooks(&self, active: bool) -> bool {
         let asks = |id: GroupId| self.hierarchy.config(id) != Some(&GroupConfig::default());
         self.restricting
@@ -162,6 +163,16 @@ fn same(a: &View, b: &View) -> bool {
             .eq(b.placements.iter().map(address))
 }
 
+/// A layout without maps. A ranker that sorts by it has neighbouring frames together.
+#[inline(never)]
+fn plain_layout() -> Result<Shared<Layout>> {
+    Ok(share(
+        Layout::new(Pair::default(), GEOMETRY).map_err(|_| ENOMEM)?,
+    )?)
+}
+
+type Changed = Table<(Group, Option<Prepared<View>>)>;
+
 /// What is in force.
 #[derive(Default)]
 pub(super) struct Published {
@@ -170,8 +181,10 @@ pub(super) struct Published {
     hooked: Option<Shared<Layout>>,
     /// The layout of the zones' indexes, while any group has a placement.
     indexed: Option<Shared<Layout>>,
-    /// The layout that the ranker follows, while it is on.
+    /// The layout whose memory the ranker covers, while it is on.
     ranked: Option<Shared<Layout>>,
+    /// Whether the ranker sorts by that layout, as it must for placements.
+    ranks_classes: bool,
     /// The open frames, while any are withheld.
     partition: Option<Shared<Partition>>,
 }
@@ -227,8 +240,9 @@ impl Published {
         self.unhook_if_idle(cpus, plan);
     }
 
-    /// Puts `plan` into force. On failure every group keeps its view.
-    pub(super) fn replace(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) -> Result {
+    /// Every group's view under `plan`, and a copy to publish of each that is new.
+    #[inline(never)]
+    fn prepare_views(&self, plan: &Plan<'_>) -> Result<(Table<Option<View>>, Changed)> {
         let mut views: Table<Option<View>> = Table::build(plan.grants.len(), |_| None)?;
         let mut changed = Table::new();
         for &(id, parent) in plan.hierarchy.top_down()?.iter() {
@@ -246,7 +260,17 @@ impl Published {
             views[id] = Some(view);
             cond_resched();
         }
+        Ok((views, changed))
+    }
 
+    /// Has the ranker prepare anew at the next [`Published::replace`].
+    pub(super) fn forget_ranking(&mut self) {
+        self.ranked = None;
+    }
+
+    /// Puts `plan` into force. On failure every group keeps its view.
+    pub(super) fn replace(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) -> Result {
+        let (views, mut changed) = self.prepare_views(plan)?;
         let open = |views: &[Option<View>]| {
             views[GroupId::ROOT].as_ref()?.placements[Mode::Open as usize].clone()
         };
@@ -266,21 +290,27 @@ impl Published {
                 cpus.set_hooks_active(true);
             }
         }
-        let rerank = if plan.ranking {
-            !is_current(&self.ranked)
-        } else {
-            self.ranked.is_some()
-        };
-        if rerank {
-            let layout = plan.ranking.then_some(layout);
-            ranker::follow(cpus, layout)?;
-            self.ranked = layout.cloned();
-        }
         let needs_index = plan.lingering && self.indexed.is_some()
             || views
                 .iter()
                 .flatten()
                 .any(|view| view.placements.iter().any(Option::is_some));
+        let rerank = if plan.ranking {
+            !is_current(&self.ranked) || self.ranks_classes != needs_index
+        } else {
+            ranker::active().is_some()
+        };
+        if rerank {
+            let sorted_by = || {
+                if needs_index {
+                    Ok(layout.clone())
+                } else {
+                    plain_layout()
+                }
+            };
+            ranker::follow(cpus, plan.ranking.then(sorted_by).transpose()?.as_ref())?;
+            (self.ranked, self.ranks_classes) = (plan.ranking.then(|| layout.clone()), needs_index);
+        }
         let reindex = if needs_index {
             !is_current(&self.indexed)
         } else {

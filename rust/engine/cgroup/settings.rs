@@ -9,8 +9,8 @@ use kernel::prelude::*;
 use kernel::sync::Mutex;
 use pagewright_core::hierarchy::{Conflict, Grant, Grants, GroupConfig, Hierarchy, Link};
 use pagewright_core::{
-    AddressMap, Dimension, Frames, GroupId, Layout, LayoutError, Pair, PfnRange, Shared, Table,
-    MAX_CLASS_BITS,
+    share, AddressMap, Dimension, Frames, GroupId, Layout, LayoutError, Pair, PfnRange, Shared,
+    Table, MAX_CLASS_BITS,
 };
 use pagewright_sys::cgroup::Path;
 use pagewright_sys::files::Refusal;
@@ -131,6 +131,7 @@ impl Settings {
     }
 
     /// Refuses `maps` if a group has asked for what they do not have.
+    #[inline(never)]
     fn check_range(&self, layout: &Layout) -> Result<(), Refusal> {
         let all = Frames::all(layout);
         for id in self.hierarchy.ids() {
@@ -178,7 +179,7 @@ impl State {
 
     /// Lays the maps over all memory again, which rebuilds every placement and index.
     fn survey_again(&mut self, cpus: CpusLocked<'_>) -> Result {
-        let layout = Layout::new(*self.settings.layout().maps(), GEOMETRY).map_err(|_| ENOMEM)?;
+        let layout = lay_out(self.settings.layout().maps(), CacheMap::Written)?;
         let memory = Memory::survey(layout, self.settings.memory.incoming)?;
         let grants = match self
             .settings
@@ -215,29 +216,10 @@ impl State {
     fn set_maps(
         &mut self,
         cpus: CpusLocked<'_>,
-        mut maps: Pair<AddressMap>,
+        maps: &Pair<AddressMap>,
         cache_map: CacheMap,
     ) -> Result<(), Refusal> {
-        let layout = loop {
-            match (
-                Layout::new(maps, GEOMETRY),
-                maps[Dimension::Color].without_last(),
-            ) {
-                (Ok(layout), _) => break layout,
-                (Err(LayoutError::OutOfMemory), _) => return Err(ENOMEM.into()),
-                (Err(_), Some(fewer)) if cache_map == CacheMap::Default => {
-                    maps[Dimension::Color] = fewer
-                }
-                (Err(LayoutError::TooManyFunctions(count)), _) => {
-                    let what = "independent functions together, and the limit is";
-                    return Err(refuse!(
-                        E2BIG,
-                        "the two maps have {count} {what} {MAX_CLASS_BITS}"
-                    ));
-                }
-            }
-        };
-        let settings = &self.settings;
+        let (layout, settings) = (lay_out(maps, cache_map)?, &self.settings);
         if layout.maps() == settings.layout().maps() {
             return Ok(());
         }
@@ -296,6 +278,33 @@ impl State {
     }
 }
 
+// Several of these steps have large frames, and whatever allocates may go on to reclaim. So they are
+// kept out of line, and off the stack while the next one runs.
+#[inline(never)]
+fn lay_out(maps: &Pair<AddressMap>, cache_map: CacheMap) -> Result<Shared<Layout>, Refusal> {
+    let mut maps = *maps;
+    loop {
+        match (
+            Layout::new(maps, GEOMETRY),
+            maps[Dimension::Color].without_last(),
+        ) {
+            (Ok(layout), _) => return Ok(share(layout)?),
+            (Err(LayoutError::OutOfMemory), _) => return Err(ENOMEM.into()),
+            (Err(_), Some(fewer)) if cache_map == CacheMap::Default => {
+                maps[Dimension::Color] = fewer
+            }
+            (Err(LayoutError::TooManyFunctions(count)), _) => {
+                let what = "independent functions together, and the limit is";
+                return Err(refuse!(
+                    E2BIG,
+                    "the two maps have {count} {what} {MAX_CLASS_BITS}"
+                ));
+            }
+        }
+    }
+}
+
+#[inline(never)]
 fn explain(conflict: Conflict, writer: GroupId, if_empty: Error) -> Refusal {
     match conflict {
         Conflict::Claimed(dimension, value, [a, b]) => {
@@ -340,7 +349,7 @@ fn write<E: From<Error>>(
 }
 
 pub(crate) fn init() -> Result {
-    let layout = Layout::new(Pair::default(), GEOMETRY).map_err(|_| ENOMEM)?;
+    let layout = lay_out(&Pair::default(), CacheMap::Written)?;
     let mut settings = Settings {
         hierarchy: Hierarchy::new()?,
         grants: Table::new(),
@@ -406,7 +415,7 @@ pub fn set_map(dimension: Dimension, map: AddressMap) -> Result<(), Refusal> {
         maps[dimension] = map;
         state.set_maps(
             cpus,
-            maps,
+            &maps,
             default.map_or(CacheMap::Written, |_| CacheMap::Default),
         )?;
         state.settings.default_cache_map = default;
@@ -419,7 +428,7 @@ pub fn set_default_cache_map(map: AddressMap) -> Result<(), Refusal> {
     write(|cpus, state| {
         state.set_maps(
             cpus,
-            Pair([state.settings.layout().maps()[Dimension::Bin], map]),
+            &Pair([state.settings.layout().maps()[Dimension::Bin], map]),
             CacheMap::Default,
         )?;
         state.settings.default_cache_map = Some(map);
@@ -435,6 +444,14 @@ pub fn set_enabled(enabled: bool) -> Result {
 /// Turns the [`crate::ranker::Ranker`] on or off.
 pub fn set_ranking(on: bool) -> Result {
     write(|cpus, state| state.flip(cpus, |settings| &mut settings.ranking, on))
+}
+
+/// Has the ranker prepare anew, if it is on.
+pub fn refresh_ranking() -> Result {
+    write(|cpus, state| {
+        state.published.forget_ranking();
+        state.published.replace(cpus, &state.settings.plan())
+    })
 }
 
 /// Prepares for restricted mappings. Nothing counts them, so this lasts until the next boot.

@@ -75,6 +75,8 @@ struct pagewright_picker {
 	void *closure;
 	/* Single pages from the lists of this key will do, and picks fill those. */
 	u64 key;
+	/* Linux serves the zones that are not ranked, until a pick in one that is has failed. */
+	bool ranked_only;
 };
 
 /* How far a pick may run a zone down. */
@@ -104,6 +106,10 @@ static inline unsigned int pagewright_task_group(struct task_struct *task)
 	return task_css(task, palloc_cgrp_id)->id;
 }
 
+/* The nodes among whose frames the ranker chooses: see rust/engine/ranker.rs. */
+extern nodemask_t pagewright_ranked_nodes;
+
+bool pagewright_request_prefers_ranked(struct pagewright_request *request);
 struct page *pagewright_request_first(struct pagewright_request *request);
 struct page *pagewright_request_slow(struct pagewright_request *request);
 struct page *pagewright_request_listed(struct pagewright_request *request, u64 key);

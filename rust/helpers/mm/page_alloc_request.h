@@ -50,6 +50,13 @@ struct page *pagewright_request_slow(struct pagewright_request *request)
 	return __alloc_pages_slowpath(request->gfp, request->order, &ac);
 }
 
+bool pagewright_request_prefers_ranked(struct pagewright_request *request)
+{
+	struct zone *zone = zonelist_zone(((struct alloc_context *)request->context)->preferred_zoneref);
+
+	return zone && node_isset(zone_to_nid(zone), pagewright_ranked_nodes);
+}
+
 /* A single page that is waiting on this CPU's lists for @key. */
 struct page *pagewright_request_listed(struct pagewright_request *request, u64 key)
 {

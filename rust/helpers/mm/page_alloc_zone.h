@@ -127,6 +127,13 @@ static __always_inline bool count_picked(struct zone *preferred_zone, struct zon
 #include "page_alloc_sets.h"
 #include "page_alloc_free.h"
 
+static __always_inline bool pagewright_picks(const struct alloc_context *ac, struct zone *zone)
+{
+	struct pagewright_picker *picker = pagewright_active() ? ac->picker : NULL;
+
+	return picker && (!picker->ranked_only || node_isset(zone_to_nid(zone), pagewright_ranked_nodes));
+}
+
 /* Stands in for rmqueue(), whose per-CPU lists know nothing of placement. */
 static noinline struct page *rmqueue_picked(struct zone *preferred_zone, struct zone *zone,
 					    unsigned int order, unsigned int alloc_flags,
@@ -137,6 +144,7 @@ static noinline struct page *rmqueue_picked(struct zone *preferred_zone, struct 
 		rmqueue_set(preferred_zone, zone, ac->migratetype, alloc_flags, picker) :
 		take_block(zone, order, ac->migratetype, alloc_flags, picker);
 
+	picker->ranked_only = false;
 	return page && count_picked(preferred_zone, zone, page, order) ? page : NULL;
 }
 
@@ -150,5 +158,6 @@ struct page *pagewright_isolate_picked(struct zone *zone, unsigned int order,
 }
 
 #else
+#define pagewright_picks(ac, zone)					false
 #define rmqueue_picked(preferred_zone, zone, order, alloc_flags, ac)	NULL
 #endif

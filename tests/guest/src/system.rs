@@ -82,14 +82,6 @@ pub fn enable_thp() -> Result<()> {
     witness::Group::existing("/sys/kernel/mm/transparent_hugepage").set("enabled", "always")
 }
 
-/// `set_mempolicy`, with a bit for each node.
-pub fn set_policy(mode: libc::c_int, nodes: u64) -> Result<()> {
-    // SAFETY: the mask has the stated number of bits.
-    let result = unsafe { libc::syscall(libc::SYS_set_mempolicy, mode, &nodes, 64) };
-    ensure!(result == 0, "set_mempolicy: {}", io::Error::last_os_error());
-    Ok(())
-}
-
 /// Waits for `done`. The limit only ends a test that has failed.
 pub fn eventually(what: &str, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
     let limit = Instant::now() + Duration::from_secs(120);

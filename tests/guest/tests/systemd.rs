@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The installed tools under real systemd, which is the first process of a PID namespace.
-// boot: --memory 512M
+// boot: --memory 512M --dimm 128M --append cma_global=2x4M
 
 use std::fs;
 use std::process::{Child, Command, Stdio};
@@ -26,7 +26,7 @@ impl Systemd {
             "rm -rf {UNITS} /tmp/generators /run/systemd; mkdir -p {UNITS} /tmp/generators; cd {UNITS}
             ln -s $(command -v pagectl) /tmp/generators/pagectl-generator
             ln -sf $(command -v pagectl) /usr/local/bin/
-            cp {}/../../tools/pagectl/systemd/pagectl-apply.service .
+            cp {}/../../tools/pagectl/systemd/* .
             for name in sysinit shutdown; do printf '[Unit]\\nDefaultDependencies=no\\n' >$name.target; done
             printf '[Unit]\\nWants=pagectl-apply.service\\n' >basic.target",
             env!("CARGO_MANIFEST_DIR")
@@ -224,4 +224,66 @@ fn run_in_a_unit_obeys_its_limit_and_stops_with_it() -> Result<()> {
     let result = "systemctl start greedy 2>/dev/null || systemctl show --value -p Result greedy";
     assert!(matches!(systemd.run(result)?.as_str(), "oom-kill" | "exit-code"));
     eventually("the claim has gone", || Ok(roots_bins()? == "0-15"))
+}
+
+/// Starts udev, with the package's rules alone.
+fn with_udev() -> Result<Systemd> {
+    let root = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+    sh(&format!("mkdir -p /etc/udev/rules.d; cp {root}/packaging/*.rules /etc/udev/rules.d"))?;
+    let service = format!(
+        "Type=notify\nEnvironment=RUN_AS=systemd-udevd PAGEWRIGHT_CACHE={}\n\
+         ExecStart={root}/scripts/unpacked.sh udevadm",
+        std::env::var("PAGEWRIGHT_CACHE")?
+    );
+    let systemd = Systemd::boot("", &[("udev", &service)])?;
+    systemd.run("systemctl start udev")?;
+    Ok(systemd)
+}
+
+#[test]
+fn udev_opens_the_heaps_to_the_group_video() -> Result<()> {
+    let _systemd = with_udev()?;
+    for heap in ["cma_global", "linux,cma", "vidbuf_cached"] {
+        fs::write(format!("/sys/class/dma_heap/{heap}/uevent"), "add")?;
+        eventually(
+            heap,
+            || Ok(sh(&format!("stat -c %G:%a /dev/dma_heap/{heap}"))? == "video:660"),
+        )?;
+    }
+    Ok(())
+}
+
+#[test]
+fn wear_is_loaded_when_memory_comes_online_and_saved_on_a_timer() -> Result<()> {
+    const FRAME: u64 = 1 << 20;
+    const HISTORY: &str = r#"mkdir -p /var/lib/pagewright; python3 -c '
+import struct, sys, zlib
+body = b"PWWEAR\r\n" + struct.pack("<IIIQQI", 1, 4096, 1, 1 << 20, 1, 777777)
+sys.stdout.buffer.write(body + struct.pack("<I", zlib.crc32(body)))' >/var/lib/pagewright/wear"#;
+    let most_saved = || {
+        Ok::<_, anyhow::Error>(pagectl_json("wear show /var/lib/pagewright/wear")?["max"].clone())
+    };
+    sh(HISTORY)?;
+    let systemd = with_udev()?;
+    systemd.run(&format!(
+        "sed -i s/30min/1s/ {UNITS}/pagectl-wear-sync.timer; systemctl daemon-reload; systemctl start pagectl-wear"
+    ))?;
+    assert_eq!(systemd.run("systemctl is-active pagectl-wear-sync.timer")?, "active");
+    systemd.run("systemctl stop pagectl-wear-sync.timer pagectl-wear-sync.service")?;
+
+    fs::write("/sys/devices/system/memory/memory32/state", "online_movable")?;
+    eventually("udev has had the count loaded", || Ok(pagectl_json("wear")?["max"] == 777_777))?;
+    eventually("that service ends", || {
+        Ok(systemd.run("systemctl is-active pagectl-wear-sync.service").is_err()
+            && systemd.run("systemctl list-jobs --no-legend")?.is_empty())
+    })?;
+
+    wear::wear().set("samples", &format!("{} 1000\n", FRAME * PAGE as u64))?;
+    systemd.run(&format!(
+        "echo AccuracySec=1ms >>{UNITS}/pagectl-wear-sync.timer; systemctl daemon-reload; systemctl start pagectl-wear-sync.timer"
+    ))?;
+    eventually("the timer saves", || Ok(most_saved()? == 778_777))?;
+    systemd.run("systemctl stop pagectl-wear")?;
+    ensure!(systemd.run("systemctl is-active pagectl-wear-sync.timer").is_err());
+    Ok(())
 }

@@ -23,6 +23,6 @@ fn promtool_accepts_the_metrics_of_all_five_policies() {
     assert!(!text.contains("The kernel's counter"), "a key has no help of its own:\n{text}");
     let scratch = tempfile::tempdir().unwrap();
     std::fs::write(scratch.path().join("metrics"), text).unwrap();
-    let check = r#"scripts/promtool.sh check metrics <"$1/metrics"; sed 's/ [^ ]*$//' "$1/metrics" | sort | uniq -d"#;
+    let check = r#"scripts/unpacked.sh promtool check metrics <"$1/metrics"; sed 's/ [^ ]*$//' "$1/metrics" | sort | uniq -d"#;
     assert_eq!(host_shell(check, scratch.path()), "");
 }

@@ -10,6 +10,8 @@ const FIRST_BOOT: &str = r#"
         echo 1 >/proc/sys/vm/stat_refresh
         awk '/pages free/ { n += $3 } / count:/ { n += $2 } END { print n }' /proc/zoneinfo
     }
+    # With slack, free pages would be chosen ahead, and zoneinfo does not show their lists.
+    echo 0 >/sys/kernel/mm/palloc/wear/slack
     free >/dev/null
     before=$(free)
     echo on >/sys/fs/cgroup/palloc.wear
@@ -24,13 +26,13 @@ const SECOND_BOOT: &str = r#"
     step() { echo $(pagectl wear "$@" 2>&1 || true) = $(count $((0x20000))) $(count $((0x30001))); }
     cd /mnt/share
     step load damaged
-    step load smaller
+    step load other_pages
     step save damaged
     step save wear
-    step load wear
-    step load wear
-    step save --force smaller
     step load smaller
+    step load wear
+    step save --force other_pages
+    step load other_pages
     pagectl wear
 "#;
 
@@ -40,6 +42,13 @@ fn from_smaller_machine(file: &[u8]) -> Vec<u8> {
     let length = 12 + 16 * usize::from(bytes[16]);
     let frames = u64::from_le_bytes(bytes[length..length + 8].try_into().unwrap());
     bytes[length..length + 8].copy_from_slice(&(frames - 1).to_le_bytes());
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes
+}
+
+fn with_16k_pages(file: &[u8]) -> Vec<u8> {
+    let mut bytes = file[..file.len() - 4].to_vec();
+    bytes[12..16].copy_from_slice(&16384u32.to_le_bytes());
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes
 }
@@ -55,6 +64,7 @@ fn wear_costs_little_memory_and_outlives_a_reboot() {
 
     let mut saved = fs::read(share.path().join("wear")).unwrap();
     fs::write(share.path().join("smaller"), from_smaller_machine(&saved)).unwrap();
+    fs::write(share.path().join("other_pages"), with_16k_pages(&saved)).unwrap();
     *saved.iter_mut().nth_back(100).unwrap() ^= 1;
     fs::write(share.path().join("damaged"), &saved).unwrap();
 
@@ -62,7 +72,7 @@ fn wear_costs_little_memory_and_outlives_a_reboot() {
     println!("{output}");
     let expected = [
         ("checksum is wrong", false),
-        ("another memory layout", false),
+        ("this kernel's pages have 4096 bytes", false),
         ("--force replaces it", false),
         ("saved the wear", false),
         ("loaded the wear", true),

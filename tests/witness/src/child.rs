@@ -93,3 +93,11 @@ pub fn pin_to_cpu(cpu: usize) -> Result<()> {
     ensure!(result == 0, "cannot run on CPU {cpu}: {}", io::Error::last_os_error());
     Ok(())
 }
+
+/// `set_mempolicy`, with a bit for each node.
+pub fn set_policy(mode: libc::c_int, nodes: u64) -> Result<()> {
+    // SAFETY: the mask has the stated number of bits.
+    let result = unsafe { libc::syscall(libc::SYS_set_mempolicy, mode, &nodes, 64) };
+    ensure!(result == 0, "set_mempolicy: {}", io::Error::last_os_error());
+    Ok(())
+}

@@ -15,7 +15,7 @@ pub mod taint;
 pub mod wear;
 
 pub use cache::SparseFile;
-pub use child::{pin_to_cpu, Child};
+pub use child::{pin_to_cpu, set_policy, Child};
 pub use dma_buf::DmaBuf;
 pub use group::{machine, offline_blocks, require_guest, Group, CGROUP_ROOT, SYSFS};
 pub use memory::{Mapping, MADV_COLOR_OPEN, MADV_COLOR_RESTRICT, MAP_COLOR_RESTRICT};

@@ -154,21 +154,72 @@ impl Wear {
         read().with_context(|| format!("cannot use {path:?}"))
     }
 
-    /// Reads a file that has to be from a machine with this memory.
-    pub fn read_for(path: &Path, memory: &Memory) -> Result<Wear> {
+    /// Reads a file that has to be from a kernel with this page size.
+    pub fn read_for(path: &Path, page_size: u32) -> Result<Wear> {
         let wear = Wear::read(path)?;
         ensure!(
-            wear.memory == *memory,
-            "cannot use {path:?}: it is from another memory layout\nThe file has {}.\nThis machine has {}.",
-            wear.memory.describe(),
-            memory.describe()
+            wear.memory.page_size == page_size,
+            "cannot use {path:?}: it has {}, and this kernel's pages have {page_size} bytes",
+            wear.memory.describe()
         );
         Ok(wear)
+    }
+
+    /// Each range, with its counts.
+    pub fn parts(&self) -> impl Iterator<Item = (Range<u64>, &[u32])> {
+        self.memory.ranges.iter().scan(&self.counts[..], |rest, range| {
+            Some((range.clone(), rest.split_off(..(range.end - range.start) as usize)?))
+        })
+    }
+
+    /// The counts of those frames that `memory` has too.
+    pub fn within(&self, memory: &Memory) -> Wear {
+        let mut shared =
+            Wear { memory: Memory { ranges: Vec::new(), ..self.memory }, counts: Vec::new() };
+        for (range, counts) in self.parts() {
+            let first = memory.ranges.partition_point(|other| other.end <= range.start);
+            for other in memory.ranges[first..].iter().take_while(|other| other.start < range.end) {
+                let (start, end) = (range.start.max(other.start), range.end.min(other.end));
+                shared.memory.ranges.push(start..end);
+                shared
+                    .counts
+                    .extend(&counts[(start - range.start) as usize..(end - range.start) as usize]);
+            }
+        }
+        shared
+    }
+
+    /// The frames of both, each with the higher of its counts.
+    pub fn merged(&self, other: &Wear) -> Wear {
+        let mut parts: Vec<_> = self.parts().chain(other.parts()).collect();
+        parts.sort_by_key(|(range, _)| range.start);
+        let (mut ranges, mut all) = (Vec::<Range<u64>>::new(), Vec::<u32>::new());
+        for (range, counts) in parts {
+            // How many frames at the end of what is merged lie at or after this range's start.
+            let overlap = match ranges.last_mut().filter(|last| last.end >= range.start) {
+                Some(last) => {
+                    std::mem::replace(last, last.start..last.end.max(range.end)).end - range.start
+                }
+                None => {
+                    ranges.push(range);
+                    0
+                }
+            };
+            let start = all.len() - overlap as usize;
+            all.resize(all.len().max(start + counts.len()), 0);
+            all[start..].iter_mut().zip(counts).for_each(|(high, count)| *high = *count.max(high));
+        }
+        Wear { memory: Memory { ranges, ..self.memory }, counts: all }
     }
 
     /// Replaces a file, or what a link points to, so that a crash leaves the old one or the new.
     pub fn write(&self, path: &Path) -> Result<()> {
         let write = || {
+            let runs = self.memory.ranges.len();
+            ensure!(
+                runs <= MAX_RANGES as usize,
+                "it would have {runs} runs of frames, and the limit is {MAX_RANGES}"
+            );
             let path = match fs::canonicalize(path) {
                 Ok(real) if real.is_file() => real,
                 Ok(_) => bail!("it is not a regular file"),
@@ -223,6 +274,36 @@ mod tests {
         (8..good.len()).for_each(|len| assert!(refusal(&good[..len]).contains("damaged")));
         assert!(refusal(&[&good[..], b"\n"].concat()).contains("calls for 76"));
         assert_eq!(refusal(b""), "it is empty");
+    }
+
+    /// Each frame of 0 to 7 whose bit is set, with a count that depends on `seed`.
+    fn of_bits(bits: u8, seed: u32) -> Wear {
+        let frames = (0..8u64).filter(|frame| bits >> frame & 1 == 1);
+        let mut ranges: Vec<Range<u64>> = Vec::new();
+        for frame in frames.clone() {
+            match ranges.last_mut().filter(|last| last.end == frame) {
+                Some(last) => last.end += 1,
+                None => ranges.push(frame..frame + 1),
+            }
+        }
+        let counts = frames.map(|frame| frame as u32 * seed % 11).collect();
+        Wear { memory: Memory { page_size: 4096, ranges }, counts }
+    }
+
+    #[test]
+    fn any_two_sets_of_frames_are_merged_and_cut_frame_by_frame() {
+        let count = |wear: &Wear, frame: u64| {
+            wear.memory.frames().zip(&wear.counts).find(|it| it.0 == frame).map(|it| *it.1)
+        };
+        for (a, b) in (0..=255).flat_map(|a| (0..=255).map(move |b| (a, b))) {
+            let (ours, theirs) = (of_bits(a, 3), of_bits(b, 7));
+            let merged = ours.merged(&theirs);
+            assert_eq!(merged.memory, of_bits(a | b, 0).memory);
+            assert!((0..8).all(
+                |frame| count(&merged, frame) == count(&ours, frame).max(count(&theirs, frame))
+            ));
+            assert_eq!(ours.within(&theirs.memory), of_bits(a & b, 3));
+        }
     }
 
     #[test]

@@ -13,17 +13,37 @@
  * @writes: the number of samples
  *
  * Context: any in which a spinlock_t can be taken, so no hard interrupt on PREEMPT_RT.
- * Return: 0, or -ENXIO if @address is not in memory or wear levelling has not been used yet.
+ * Return: 0, or -ENXIO if @address is not in memory that wears, or wear levelling has not been used yet.
  */
 int wbuddy_record_writes(phys_addr_t address, u32 writes);
 
+/* On while any group is levelled. */
+DECLARE_STATIC_KEY_FALSE(wbuddy_counting_key);
+/* On once a page table has been quiet: see pagewright/mm/wbuddy/helpers_dirty.c. */
+DECLARE_STATIC_KEY_FALSE(wbuddy_quiet_key);
+
 void __wbuddy_copied_to(struct folio *folio, size_t offset, size_t len);
+void __wbuddy_dirtied(struct folio *folio);
+void __wbuddy_may_write(struct mm_struct *mm, unsigned long address, bool write_fault);
 
 /* write(2) has copied into the page cache. */
 static inline void wbuddy_copied_to(struct folio *folio, size_t offset, size_t len)
 {
-	if (pagewright_active())
+	if (static_branch_unlikely(&wbuddy_counting_key))
 		__wbuddy_copied_to(folio, offset, len);
+}
+
+static inline void wbuddy_dirtied(struct folio *folio)
+{
+	if (static_branch_unlikely(&wbuddy_counting_key))
+		__wbuddy_dirtied(folio);
+}
+
+/* An entry of the page table for @address may be about to become writable. */
+static inline void wbuddy_may_write(struct mm_struct *mm, unsigned long address, bool write_fault)
+{
+	if (static_branch_unlikely(&wbuddy_quiet_key))
+		__wbuddy_may_write(mm, address, write_fault);
 }
 
 #else
@@ -33,9 +53,9 @@ static inline int wbuddy_record_writes(phys_addr_t address, u32 writes)
 	return -ENXIO;
 }
 
-static inline void wbuddy_copied_to(struct folio *folio, size_t offset, size_t len)
-{
-}
+#define wbuddy_copied_to(folio, offset, len)		do { } while (0)
+#define wbuddy_dirtied(folio)				do { } while (0)
+#define wbuddy_may_write(mm, address, write_fault)	do { } while (0)
 
 #endif
 

@@ -161,5 +161,17 @@ fn nothing_breaks_and_nothing_is_misplaced() -> Result<()> {
     ensure!(lost < 8 * MIB as i64);
     ensure!(machine().counter("cma_stat", "free")? == machine().counter("cma_stat", "total")?);
     ensure!(number_in("/proc/vmstat", "oom_kill")? == 0);
+    check_stacks()
+}
+
+/// A task that has used more of its kernel stack than any before says so when it exits. Reclaim
+/// through a file system takes about 4 KiB, and need not have come at the deepest moment.
+fn check_stacks() -> Result<()> {
+    let log = sh("dmesg")?;
+    let left =
+        |line: &str| line.split_once("greatest stack depth: ")?.1.split(' ').next()?.parse().ok();
+    let least: Option<usize> = log.lines().filter_map(left).min();
+    println!("the deepest kernel stack had {least:?} bytes left");
+    ensure!(!has_aids() || least >= Some(4096));
     Ok(())
 }

@@ -127,3 +127,16 @@ fn a_controllers_samples_drive_the_exchange_without_the_sampler() -> Result<()> 
     assert!(changed(&before, &pages)? == 1 && pages.frames()?[2] != before[2] && pages.holds(1));
     levelled.finish()
 }
+
+#[test]
+fn a_rate_above_a_thousand_pages_holds_for_hot_ones() -> Result<()> {
+    let levelled = Levelled::new(&[], |_| 0)?;
+    let hot = small_pages(3000)?;
+    wear().set("exchange_pages", "4096")?;
+    heat(&[&hot], 5)?;
+    let before = hot.frames()?;
+    wear().set("threshold", "2")?;
+    heat(&[&hot], 1)?;
+    assert!(changed(&before, &hot)? > 2000, "{} moved", changed(&before, &hot)?);
+    levelled.finish()
+}

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! What a guest measures with.
 
+use std::ops::Range;
 use std::process::Command;
 use std::{fs, io};
 
 use anyhow::{ensure, Context, Result};
-use witness::SparseFile;
+use witness::{offline_blocks, set_policy, SparseFile, MIB, PAGE};
 
 /// Under `--icount` the clock advances by one for each instruction.
 #[cfg(target_arch = "x86_64")]
@@ -82,4 +83,17 @@ pub fn fill_page_cache() -> Result<SparseFile> {
     let file = SparseFile::new(mount_disk()?, meminfo_kib("MemTotal:")? * 1024 / 8 * 9)?;
     file.read()?;
     Ok(file)
+}
+
+/// Onlines the memory of `--dimm` as movable, binds this process to it, and returns its frames.
+pub fn use_new_node() -> Result<Range<u64>> {
+    let blocks = offline_blocks()?;
+    blocks.iter().try_for_each(|block| block.set("state", "online_movable"))?;
+    set_policy(libc::MPOL_BIND, 0b10)?;
+    let first = u64::from_str_radix(
+        &blocks.first().context("no block was offline")?.get("phys_index")?,
+        16,
+    )?;
+    let pages = (128 * MIB / PAGE) as u64;
+    Ok(first * pages..(first + blocks.len() as u64) * pages)
 }

@@ -32,15 +32,15 @@ enum Action {
         /// A saved file to show, in place of the running kernel's counts
         file: Option<PathBuf>,
     },
-    /// Save the counts. A higher count that the file has already is kept
+    /// Save the counts. The file keeps any that is higher, and those of memory that is absent
     Save {
         #[arg(default_value = DEFAULT_FILE)]
         file: PathBuf,
-        /// Replace the file whatever it holds, as after the memory has been changed
+        /// Start the file afresh, as after the modules have been replaced. The old one stays as FILE.old
         #[arg(long)]
         force: bool,
     },
-    /// Raise the kernel's counts to those of a saved file
+    /// Raise the kernel's counts to those of a saved file, for the memory that is online
     Load {
         #[arg(default_value = DEFAULT_FILE)]
         file: PathBuf,
@@ -84,10 +84,8 @@ impl Live {
     }
 
     fn raise(&self, wear: &Wear) -> Result<()> {
-        let mut counts = wear.counts.iter();
-        for range in &self.memory.ranges {
-            let part = counts.by_ref().take((range.end - range.start) as usize);
-            let bytes: Vec<u8> = part.flat_map(|count| count.to_le_bytes()).collect();
+        for (range, counts) in wear.parts() {
+            let bytes: Vec<u8> = counts.iter().flat_map(|count| count.to_le_bytes()).collect();
             self.file.write_all_at(&bytes, range.start * 4).context("writing wear/counts")?;
         }
         Ok(())
@@ -127,7 +125,9 @@ struct Row {
 impl Report {
     /// Of the running kernel's counts.
     pub fn live() -> Result<Report> {
-        Ok(Report::of(Live::open(false)?.read()?))
+        let wear = Live::open(false)?.read()?;
+        ensure!(!wear.counts.is_empty(), "no memory is online on the nodes of wear/nodes");
+        Ok(Report::of(wear))
     }
 
     fn of(Wear { memory, counts }: Wear) -> Report {
@@ -226,25 +226,50 @@ impl fmt::Display for Done {
     }
 }
 
-/// A save after a boot without a load must not wipe the history, so the higher count stays.
+/// Keeps what `--force` is about to replace, beside it.
+fn set_aside(path: &Path) -> Result<()> {
+    let mut old = path.as_os_str().to_owned();
+    old.push(".old");
+    fs::copy(path, &old).map(drop).with_context(|| format!("keeping {path:?} as {old:?}"))
+}
+
+/// A save after a boot without a load, or without some memory, must not wipe the history.
 fn save(path: &Path, force: bool) -> Result<Wear> {
-    let mut wear = Live::open(false)?.read()?;
+    let live = Live::open(false)?.read()?;
     if path == Path::new(DEFAULT_FILE) {
         let directory = path.parent().unwrap_or(path);
         fs::create_dir_all(directory).with_context(|| format!("making {directory:?}"))?;
     }
-    if !force && path.metadata().is_ok_and(|facts| facts.is_file() && facts.len() > 0) {
-        let earlier = Wear::read_for(path, &wear.memory)
+    let exists = path.metadata().is_ok_and(|facts| facts.is_file() && facts.len() > 0);
+    if exists && !force {
+        let earlier = Wear::read_for(path, live.memory.page_size)
             .map_err(|error| anyhow!("{error:#}\nIt is left as it is; --force replaces it."))?;
-        wear.counts.iter_mut().zip(earlier.counts).for_each(|(now, then)| *now = then.max(*now));
+        let all = live.merged(&earlier);
+        if all != earlier {
+            all.write(path)?;
+        }
+    } else if !live.counts.is_empty() {
+        if exists {
+            set_aside(path)?;
+        }
+        live.write(path)?;
     }
-    wear.write(path).map(|()| wear)
+    Ok(live)
 }
 
+/// Blocks come online one after another, so this goes on until it has caught up with them.
 fn load(path: &Path) -> Result<Wear> {
-    let live = Live::open(true)?;
-    let wear = Wear::read_for(path, &live.memory)?;
-    live.raise(&wear).map(|()| wear)
+    let mut live = Live::open(true)?;
+    let saved = Wear::read_for(path, live.memory.page_size)?;
+    loop {
+        let present = saved.within(&live.memory);
+        let outcome = live.raise(&present);
+        let now = Live::open(true)?;
+        if now.memory == live.memory {
+            return outcome.map(|()| present);
+        }
+        live = now;
+    }
 }
 
 pub fn run(args: &Args, out: Output) -> Result<()> {

@@ -88,7 +88,11 @@ fn guest(arguments: &[String]) -> Result<Value> {
     if ours {
         machine().set("bank_map", &Map::PAPER.text())?;
     }
-    let group = root.child("banks", &[])?;
+    let child = |name: &str| -> Result<Group> {
+        fs::create_dir(root.path().join(name))?;
+        Ok(Group::existing(root.path().join(name)))
+    };
+    let group = child("banks")?;
     if ours {
         root.set("cgroup.subtree_control", "+palloc")?;
         group.set("palloc.bins", "0-3")?;
@@ -105,10 +109,11 @@ fn guest(arguments: &[String]) -> Result<Value> {
         costs.push(("change them", cost(|| group.set("palloc.bins", "0-3"))?));
         costs.push(("make them exclusive", cost(|| group.set("palloc.exclusive", "1"))?));
     }
-    let settings = [("palloc.bins", "8-9")];
-    let other = root.child("other", if ours { &settings } else { &[] })?;
+    let other = child("other")?;
+    if ours {
+        other.set("palloc.bins", "8-9")?;
+    }
     costs.push((RMDIR, cost(|| Ok(fs::remove_dir(other.path())?))?));
-    std::mem::forget(other);
     if ours {
         costs.push(("turn apbs on", cost(|| root.set("palloc.fallback", "apbs"))?));
         costs.push(("turn wear levelling on", cost(|| group.set("palloc.wear", "on"))?));

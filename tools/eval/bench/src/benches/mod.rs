@@ -21,5 +21,6 @@ benches! {
     nightwatch_overhead,
     rig,
     wear,
+    wear_cost,
     withheld,
 }

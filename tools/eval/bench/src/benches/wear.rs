@@ -5,36 +5,39 @@ use std::collections::HashSet;
 use std::fmt::Write as _;
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
+use std::ops::Range;
 use std::process::{Command, Stdio};
 
 use anyhow::{bail, ensure, Context, Result};
 use memrig::Mark;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use witness::{machine, page_flags, Group, Mapping, MIB, PAGE};
+use witness::wear::wear;
+use witness::{page_flags, Group, Mapping, MIB, PAGE};
 
-use crate::harness::{Bench, Goal, Harness, Kernel, Report};
+use crate::harness::{chosen, Bench, Goal, Harness, Kernel, Report};
+use crate::measure::{sh, use_new_node};
 
 pub const BENCH: Bench =
     Bench { name: "wear", about: "write-backs to the most-written frame", host, guest };
 
 const METHOD: &str = "Modelled: memrig's write-backs per 4 KiB frame, the exchange's copies \
-    included, in a 128 MiB guest with one CPU (--icount) and a 64 KiB cache of one colour. A kernel \
-    frame is one that /proc/kpageflags shows as neither free nor a user page at the end, while the \
-    workload still has its memory; all others count as movable. Ideal is stock's total over all \
-    frames. A run lasts seconds and not years, so the settings are scaled down: sample_ms 16, \
-    sample_pages 256, slack 1, and a threshold of 3 or 6.";
+    included, with one CPU (--icount) and a 64 KiB cache of one colour. With a node, the kernel has \
+    256 MiB of DRAM, the workload is bound to 128 MiB that are onlined as movable, and only those \
+    count. The whole machine has 128 MiB; there a kernel frame is one that /proc/kpageflags shows as \
+    neither free nor a user page at the end. A run lasts seconds and not years, so the settings are \
+    scaled down: sample_ms 16, sample_pages 256, slack 1 and threshold 5.";
 
-const FRAMES: usize = 128 * MIB / PAGE;
-const KNOBS: [(&str, &str); 3] = [("sample_ms", "16"), ("sample_pages", "256"), ("slack", "1")];
+const KNOBS: [(&str, &str); 4] =
+    [("sample_pages", "256"), ("slack", "1"), ("threshold", "5"), ("sample_ms", "16")];
 
 const STOCK: &str = "stock";
-const ALLOCATION: &str = "allocation only";
-/// The cases with allocation and exchange, and their `wear/threshold`. It trades copies for evenness.
-const EXCHANGES: [(&str, &str); 2] = [("exchange at 3", "3"), ("exchange at 6", "6")];
+const LEVELLED: &str = "levelled";
+const NODE: &str = "node";
+const MACHINES: [&str; 2] = [NODE, "whole machine"];
 
+const WORST: &str = "worst frame";
 const MOVABLE: &str = "worst movable frame";
-const KERNEL: &str = "worst kernel frame";
 const TOTAL: &str = "all write-backs";
 const INSTRUCTIONS: &str = "million instructions";
 
@@ -49,69 +52,72 @@ const WORKLOADS: [Workload; 3] = [
 
 #[derive(Serialize, Deserialize)]
 struct Outcome {
+    /// The frames that wear.
+    frames: Range<u64>,
     kernel_frames: HashSet<u64>,
-    /// Under `--icount` a nanosecond is an instruction.
-    exchange_ns: u64,
 }
 
 fn host(harness: &Harness) -> Result<Report> {
     let (mut report, file) = (Report::new(METHOD), tempfile::NamedTempFile::new()?);
     let path = file.path().to_str().context("the temporary file's name is not UTF-8")?;
-    let rig = ["--rig", path, "--rig-option", "cache_size=64K", "--rig-option", "ways=16"];
-    let options = [&["--icount", "--memory", "128M"], &rig[..]].concat();
-    let row = |workload: &str, case: &str| format!("{workload}, {case}");
-    for _ in harness.runs() {
-        for (workload, ..) in WORKLOADS {
-            for case in [STOCK, ALLOCATION].into_iter().chain(EXCHANGES.map(|it| it.0)) {
-                let kernel = if case == STOCK { Kernel::Stock } else { Kernel::Pagewright };
-                let outcome: Outcome = harness.guest(kernel, &options).run(&[workload, case])?;
-                let counts = memrig::Report::read(file.path())?.all;
-                let worst = |kernel: bool| {
-                    let frames = counts.frame_writebacks.iter();
-                    let chosen =
-                        frames.filter(|it| outcome.kernel_frames.contains(&it.0) == kernel);
-                    chosen.map(|it| it.1).max().unwrap_or(0) as f64
-                };
-                let (name, total) = (row(workload, case), counts.total.writebacks as f64);
-                report.record(&name, MOVABLE, worst(false));
-                report.record(&name, KERNEL, worst(true));
-                report.record(&name, TOTAL, total);
-                report.record(&name, INSTRUCTIONS, counts.total.instructions as f64 / 1e6);
-                match case {
-                    STOCK => report.record(&row(workload, "ideal"), MOVABLE, total / FRAMES as f64),
-                    ALLOCATION => {}
-                    _ => report.record(&name, "in the exchange", outcome.exchange_ns as f64 / 1e6),
-                }
+    let rig = [
+        "--icount",
+        "--disk",
+        "64M",
+        "--rig",
+        path,
+        "--rig-option",
+        "cache_size=64K",
+        "--rig-option",
+        "ways=16",
+    ];
+    let cells = chosen("MACHINES", &MACHINES)?
+        .into_iter()
+        .flat_map(|it| WORKLOADS.map(|(name, skewed, _)| (it, name, skewed)));
+    for (machine, workload, skewed) in cells {
+        let memory: &[&str] = if machine == NODE {
+            &["--memory", "256M", "--dimm", "128M"]
+        } else {
+            &["--memory", "128M"]
+        };
+        let row = |case: &str| format!("{machine}, {workload}, {case}");
+        for (case, kernel) in
+            harness.runs().flat_map(|_| [(STOCK, Kernel::Stock), (LEVELLED, Kernel::Pagewright)])
+        {
+            let outcome: Outcome =
+                harness.guest(kernel, &[&rig, memory].concat()).run(&[machine, workload, case])?;
+            let counts = memrig::Report::read(file.path())?.all;
+            let worn =
+                || counts.frame_writebacks.iter().filter(|it| outcome.frames.contains(&it.0));
+            let movable = worn().filter(|it| !outcome.kernel_frames.contains(&it.0));
+            for (column, value) in [
+                (WORST, worn().map(|it| it.1).max().unwrap_or(0) as f64),
+                (MOVABLE, movable.map(|it| it.1).max().unwrap_or(0) as f64),
+                (TOTAL, worn().map(|it| it.1).sum::<u64>() as f64),
+                (INSTRUCTIONS, counts.total.instructions as f64 / 1e6),
+            ] {
+                report.record(&row(case), column, value);
             }
         }
-    }
-    let skewed = WORKLOADS.into_iter().filter(|&(_, skewed, _)| skewed);
-    for (workload, case) in skewed.flat_map(|(name, ..)| EXCHANGES.map(|(case, _)| (name, case))) {
-        let [stock, allocation, exchange] = [STOCK, ALLOCATION, case].map(|c| row(workload, c));
-        let rest = report.median(&exchange, INSTRUCTIONS)?
-            - report.median(&exchange, "in the exchange")?;
-        for (what, value, goal) in [
-            (
-                "stock's worst movable frame over ours",
-                report.ratio(&stock, &exchange, MOVABLE)?,
-                Goal::AtLeast(20.0),
-            ),
-            (
-                "all write-backs over stock's",
-                report.ratio(&exchange, &stock, TOTAL)?,
+        if skewed {
+            let (column, goal) = if machine == NODE { (WORST, 30.0) } else { (MOVABLE, 20.0) };
+            let (gain, added) = (
+                report.ratio(&row(STOCK), &row(LEVELLED), column)?,
+                report.ratio(&row(LEVELLED), &row(STOCK), TOTAL)?,
+            );
+            report.target(
+                &format!("{machine}, {workload}: stock's {column} over ours"),
+                gain,
+                Goal::AtLeast(goal),
+            );
+            report.target(
+                &format!("{machine}, {workload}: {TOTAL} over stock's"),
+                added,
                 Goal::AtMost(1.1),
-            ),
-            (
-                "instructions with sampling over without",
-                rest / report.median(&allocation, INSTRUCTIONS)?,
-                Goal::AtMost(1.02),
-            ),
-        ] {
-            report.target(&format!("{exchange}: {what}"), value, goal);
+            );
         }
     }
-    report.plot("movable", "Write-backs to the most-written movable frame (modelled)", MOVABLE)?;
-    report.plot("kernel", "Write-backs to the most-written kernel frame (modelled)", KERNEL)?;
+    report.plot("worst", "Write-backs to the most-written frame that wears (modelled)", WORST)?;
     Ok(report)
 }
 
@@ -147,10 +153,11 @@ fn count_keys(table: &mut Vec<u64>) -> Result<()> {
 const SCRIPT: &str = "/tmp/wear.sql";
 const UPDATES: u64 = 120_000;
 
-/// A transaction for each update, on tmpfs. Nine in ten go to a hundredth of the rows.
+/// A transaction for each update, on ext4. Nine in ten go to a hundredth of the rows.
 fn write_script() -> Result<()> {
     let mut sql = String::from(
-        "PRAGMA journal_mode = WAL; CREATE TABLE t(id INTEGER PRIMARY KEY, n, note);
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
+         CREATE TABLE t(id INTEGER PRIMARY KEY, n, note);
          INSERT INTO t SELECT value, 0, hex(zeroblob(50)) FROM generate_series(0, 19999);\n",
     );
     for hash in (1..=UPDATES).map(|key| mix(mix(key))) {
@@ -164,7 +171,7 @@ fn write_script() -> Result<()> {
 fn sqlite() -> Result<Work> {
     write_script()?;
     let mut command = Command::new("sqlite3");
-    command.arg("/tmp/wear.db").stdin(Stdio::piped()).stdout(Stdio::piped());
+    command.arg("/tmp/disk/wear.db").stdin(Stdio::piped()).stdout(Stdio::piped());
     let child = command.spawn().context("starting sqlite3")?;
     let (mut input, output) = child.stdin.zip(child.stdout).context("no pipes")?;
     let mut lines = BufReader::new(output).lines();
@@ -200,29 +207,23 @@ fn kernel_frames(unlevelled: &Group) -> Result<HashSet<u64>> {
 }
 
 fn guest(arguments: &[String]) -> Result<Value> {
-    let [workload, case] = arguments else { bail!("expected a workload and a case") };
+    let [machine, workload, case] = arguments else {
+        bail!("expected a machine, a workload and a case")
+    };
     let (.., prepare) = WORKLOADS.iter().find(|it| it.0 == workload).context("no such workload")?;
+    sh("mkfs.ext4 -qF -b 4096 -E lazy_itable_init=0 /dev/vda; mkdir /tmp/disk; mount /dev/vda /tmp/disk")?;
+    let frames = if machine == NODE { use_new_node()? } else { 0..u64::MAX };
     let mut unlevelled = Group::root();
     if case != STOCK {
-        KNOBS.iter().try_for_each(|(file, value)| machine().set(&format!("wear/{file}"), value))?;
-        machine().set("wear/sample_ms", "0")?;
-        machine().set("wear/exchange_pages", "0")?;
+        wear().set("nodes", if machine == NODE { "1" } else { "all" })?;
+        KNOBS.iter().try_for_each(|(file, value)| wear().set(file, value))?;
         Group::root().set("palloc.wear", "on")?;
         unlevelled = Group::root().child("unlevelled", &[("palloc.wear", "off")])?;
     }
     let mut work = prepare()?;
-    let exchange = EXCHANGES.iter().find(|it| it.0 == case);
-    if let Some((_, threshold)) = exchange {
-        machine().set("wear/threshold", threshold)?;
-        machine().set("wear/sample_ms", KNOBS[0].1)?;
-        machine().set("wear/exchange_pages", "256")?;
-    }
-    let exchange_ns = || exchange.map_or(Ok(0), |_| machine().counter("wear/stat", "exchange_ns"));
-    let start = exchange_ns()?;
     Mark::Start.emit();
     work()?;
     Mark::End.emit();
-    let exchange_ns = exchange_ns()? - start;
-    let kernel_frames = kernel_frames(&unlevelled)?;
-    Ok(serde_json::to_value(Outcome { kernel_frames, exchange_ns })?)
+    let kernel_frames = if machine == NODE { HashSet::new() } else { kernel_frames(&unlevelled)? };
+    Ok(serde_json::to_value(Outcome { frames, kernel_frames })?)
 }

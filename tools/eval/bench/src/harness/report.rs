@@ -72,8 +72,9 @@ impl Report {
         Report { method: method.to_owned(), ..Report::default() }
     }
 
-    /// Adds one run's value of a figure.
+    /// Adds one run's value of a figure, and logs it, in case the benchmark does not finish.
     pub fn record(&mut self, row: &str, column: &str, value: f64) {
+        eprintln!("  {row}: {column}: {}", number(value));
         let same = |figure: &Figure| figure.row == row && figure.column == column;
         let old = self.figures.iter().position(same);
         let mut samples = old.map_or(Vec::new(), |at| self.figures[at].samples.clone());

@@ -45,6 +45,7 @@ pub const WEAR: &[(&str, &str)] = &[
     ("stayed", "Pages that were not moved because they were busy or had no target."),
     ("sample_ns", "CPU time of the sampler."),
     ("exchange_ns", "CPU time of the exchange."),
+    ("induced_ns", "Estimated CPU time of the faults and TLB shootdowns that the sampler caused."),
 ];
 
 /// Of `cma_stat`.
