@@ -82,8 +82,9 @@ undo:
 static struct pagewright_cma_span tree_areas[PAGEWRIGHT_CMA_TREE_AREAS] __initdata;
 static size_t tree_count __initdata;
 
-#ifdef CONFIG_OF_RESERVED_MEM
-/* Linux has reserved the region, and frees it again after an error. */
+/* x86 calls the regions' functions without having reserved them. */
+#if defined(CONFIG_OF_RESERVED_MEM) && !defined(CONFIG_X86)
+/* A bad region stays reserved. After an error Linux would free it, with what others have of it. */
 static int __init note_tree_area(struct reserved_mem *rmem)
 {
 	const char *fault = NULL;
@@ -98,16 +99,13 @@ static int __init note_tree_area(struct reserved_mem *rmem)
 	else if (tree_count == ARRAY_SIZE(tree_areas))
 		fault = "there are too many";
 	for (size_t i = 0; i < tree_count; i++)
-		if (tree_areas[i].start < rmem->base + rmem->size && rmem->base < tree_areas[i].end) {
-			/* The error would free memory that the other one has. */
-			pr_err("cma_global: ignoring %s: it overlaps an earlier area\n", rmem->name);
-			return 0;
-		}
-	if (fault) {
+		if (tree_areas[i].start < rmem->base + rmem->size && rmem->base < tree_areas[i].end)
+			fault = "it overlaps an earlier area";
+	if (fault)
 		pr_err("cma_global: ignoring %s: %s\n", rmem->name, fault);
-		return -EINVAL;
-	}
-	tree_areas[tree_count++] = (struct pagewright_cma_span){ rmem->base, rmem->base + rmem->size };
+	else
+		tree_areas[tree_count++] =
+			(struct pagewright_cma_span){ rmem->base, rmem->base + rmem->size };
 	return 0;
 }
 RESERVEDMEM_OF_DECLARE(cma_global, "pagewright,cma-global", note_tree_area);
@@ -120,11 +118,25 @@ static int __init by_address(const void *a, const void *b)
 	return (one->start > other->start) - (one->start < other->start);
 }
 
+/* Nodes were not known yet when the device tree was read. */
+static bool __init splits_a_pageblock(const struct pagewright_cma_span *area)
+{
+	for (unsigned long pfn = PHYS_PFN(area->start); pfn < PHYS_PFN(area->end); pfn += pageblock_nr_pages)
+		if (!pagewright_cma_same_zone(pfn, pfn + pageblock_nr_pages - 1))
+			return true;
+	return false;
+}
+
 /* At the same stage as Linux's own areas, so that the watermarks allow for them. */
 static int __init lend_areas(void)
 {
-	for (size_t i = 0; i < tree_count; i++)
-		boot.areas[boot.count++] = tree_areas[i];
+	for (size_t i = 0; i < tree_count; i++) {
+		if (splits_a_pageblock(&tree_areas[i]))
+			pr_err("cma_global: ignoring the area at %#llx: two zones share one of its pageblocks\n",
+			       tree_areas[i].start);
+		else
+			boot.areas[boot.count++] = tree_areas[i];
+	}
 	sort(boot.areas, boot.count, sizeof(boot.areas[0]), by_address, NULL);
 
 	for (size_t i = 0; i < boot.count && !boot.hold; i++) {

@@ -137,7 +137,8 @@ static void show_write(struct mm_walk *walk, struct folio *folio, unsigned long 
 {
 	struct dirty_walk *state = walk->private;
 
-	state->written(state->closure, pfn, count);
+	if (state->written)
+		state->written(state->closure, pfn, count);
 	if (!folio_test_dirty(folio))
 		folio_mark_dirty(folio);
 	if (dirtying_faults())
@@ -167,7 +168,17 @@ static bool take_dirty_pmd(struct mm_walk *walk, pmd_t *pmd, unsigned long addre
 /* arm64's contiguous entries have one state, and are changed together. */
 static unsigned long batch_at(pte_t *pte, pte_t entry, unsigned long address, unsigned long end)
 {
-	return min_t(unsigned long, pte_batch_hint(pte, entry), PFN_DOWN(end - address));
+	unsigned long count = pte_batch_hint(pte, entry);
+
+	return count == 1 ? 1 : min(count, PFN_DOWN(end - address));
+}
+
+/* vm_normal_folio(), without the call where that has nothing to look into. */
+static struct folio *folio_of(struct vm_area_struct *vma, unsigned long address, pte_t entry)
+{
+	if (IS_ENABLED(CONFIG_ARCH_HAS_PTE_SPECIAL) && !pte_special(entry))
+		return page_folio(pte_page(entry));
+	return vm_normal_folio(vma, address, entry);
 }
 
 static bool take_dirty_ptes(struct mm_walk *walk, pte_t *pte, unsigned long address,
@@ -182,7 +193,7 @@ static bool take_dirty_ptes(struct mm_walk *walk, pte_t *pte, unsigned long addr
 		count = batch_at(pte, entry, address, end);
 		if (!pte_dirty(entry) || !pte_present(entry) || !pte_write(entry))
 			continue;
-		folio = vm_normal_folio(walk->vma, address, entry);
+		folio = folio_of(walk->vma, address, entry);
 		if (!wears(folio))
 			continue;
 		show_write(walk, folio, pte_pfn(entry), count);
@@ -250,7 +261,7 @@ static int skips(unsigned long start, unsigned long end, struct mm_walk *walk)
 	       (flags & (VM_IO | VM_PFNMAP | VM_MIXEDMAP | VM_HUGETLB | VM_SHADOW_STACK));
 }
 
-/* Clears the dirty bits of @mm, and shows their frames to @written under a spinlock. */
+/* Clears the dirty bits of @mm, and shows their frames to @written, if given, under a spinlock. */
 int pagewright_wear_take_dirty(struct mm_struct *mm, unsigned long turn, unsigned long turns,
 			       void (*written)(void *closure, unsigned long pfn, unsigned long count),
 			       void *closure)
@@ -352,16 +363,22 @@ static int quieten_pud(pud_t *pud, unsigned long address, unsigned long end, str
 	walk->action = ACTION_CONTINUE;
 	if (!pud_present(*pud) || pud_leaf(*pud) || has(table, TABLE_QUIET))
 		return 0;
-	put_flag(table, TABLE_WRITTEN, false);
+	/* First, so that a migration which ends meanwhile has the last word. */
+	put_flag(table, TABLE_QUIET, quiet);
 	for (address = ALIGN(address, PMD_SIZE); address + PMD_SIZE <= end; address += PMD_SIZE) {
-		quiet &= quieten_pmd(walk->vma, pmd_offset(pud, address), address, idle);
+		if (!quieten_pmd(walk->vma, pmd_offset(pud, address), address, idle))
+			put_flag(table, TABLE_QUIET, false);
 		*next = address + PMD_SIZE;
 		cond_resched();
-		if (mmap_lock_is_contended(walk->mm))
+		if (!IS_ENABLED(CONFIG_PREEMPT_RT) && mmap_lock_is_contended(walk->mm)) {
+			put_flag(table, TABLE_QUIET, false);
 			return 1;
+		}
 	}
-	put_flag(table, TABLE_QUIET, quiet);
-	return 0;
+	put_flag(table, TABLE_WRITTEN, false);
+	*next = end;
+	/* There a lock that is held for writing always looks contended. */
+	return IS_ENABLED(CONFIG_PREEMPT_RT);
 }
 
 /* Whoever has locked memory has asked for no faults. */

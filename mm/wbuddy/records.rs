@@ -36,7 +36,7 @@ const ROUNDS: u8 = 0x7f;
 /// Set in a stamp if the exchange has moved the data for being hot.
 const RESTLESS: u8 = 0x80;
 /// Data is cold after this many rounds without a write.
-const COLD_AGE: u8 = 16;
+pub(crate) const COLD_AGE: u8 = 16;
 
 static ROUND: AtomicU8 = AtomicU8::new(1);
 static ALL_ROUNDS: AtomicUsize = AtomicUsize::new(0);
@@ -132,7 +132,7 @@ impl Frame {
 
     /// Notes a write that is not counted. It keeps the data from being cold, and no more.
     #[inline]
-    pub(crate) fn disturb(self) {
+    fn disturb(self) {
         const AGE: u8 = 2;
         if self.age() > AGE {
             let then = (ROUND.load(Relaxed) + (ROUNDS - AGE - 1)) % ROUNDS + 1;
@@ -191,6 +191,12 @@ pub(crate) fn wearing(folio: PfnRange) -> impl Iterator<Item = Frame> {
     } else {
         Pfn::MAX.until(Pfn::MAX)
     })
+}
+
+/// Notes a write to these frames that is not counted.
+#[inline(never)]
+pub(crate) fn disturb(folio: PfnRange) {
+    frames(folio).for_each(Frame::disturb);
 }
 
 /// A new page is about to be cleared or filled.

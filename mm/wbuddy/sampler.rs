@@ -54,9 +54,11 @@ fn revisit() -> sys::Revisit {
     }
 }
 
-/// Clears the dirty bits of these groups' processes, and counts nothing.
+/// Clears the dirty bits of these groups' processes, and counts nothing. To note that the pages are
+/// not cold costs half as much again, so that is done only a few times in the age of cold data.
 pub(crate) fn forget(groups: &[GroupId]) {
-    let disturb = |frames: PfnRange| records::frames(frames).for_each(records::Frame::disturb);
+    let notes = records::rounds() % usize::from(records::COLD_AGE / 4) == 0;
+    let disturb = notes.then_some(records::disturb);
     for &id in groups {
         for_each_mm(id, |mm| sys::take_dirty(mm, revisit(), disturb).is_ok());
     }
@@ -75,7 +77,7 @@ pub(crate) fn collect(groups: &[GroupId]) -> u64 {
     let mut written = COPIED.swap(0, Relaxed);
     for &id in groups {
         for_each_mm(id, |mm| {
-            sys::take_dirty(mm, revisit(), |frames| written += note(frames)).is_ok()
+            sys::take_dirty(mm, revisit(), Some(|frames| written += note(frames))).is_ok()
         });
     }
     Stat::Sampled.add(written);
@@ -90,7 +92,7 @@ fn is_levelled(pfn: Pfn) -> bool {
 
 fn written(frames: PfnRange) {
     if !WATCHING.load(Relaxed) {
-        return records::wearing(frames).for_each(records::Frame::disturb);
+        return records::disturb(frames);
     }
     let new = note(frames);
     if new > 0 {
@@ -109,7 +111,7 @@ pub(crate) fn copied(group: GroupId, frames: PfnRange) {
 /// Of a large folio that does not tell which frames.
 pub(crate) fn dirtied(frames: PfnRange) {
     if frames.len() > 1 {
-        records::wearing(frames.start.run_of(1)).for_each(records::Frame::disturb);
+        records::disturb(frames.start.run_of(1));
     } else if is_levelled(frames.start) {
         written(frames);
     }

@@ -28,7 +28,7 @@ pub struct Revisit {
 pub fn take_dirty<F: FnMut(PfnRange)>(
     mm: LiveMm<'_>,
     Revisit { turn, turns }: Revisit,
-    mut written: F,
+    mut written: Option<F>,
 ) -> Result {
     /// # Safety
     ///
@@ -37,10 +37,11 @@ pub fn take_dirty<F: FnMut(PfnRange)>(
         // SAFETY: by this function's requirements.
         unsafe { unerase::<F>(closure)(Pfn(pfn).run_of(n)) }
     }
-    let closure = erase(&mut written);
+    let show = written.is_some().then_some(show::<F> as _);
+    let closure = written.as_mut().map_or(core::ptr::null_mut(), erase);
     // SAFETY: by the address space's invariant. The helper keeps nothing after the call.
     to_result(unsafe {
-        c::pagewright_wear_take_dirty(mm.as_raw(), turn, turns.max(1), Some(show::<F>), closure)
+        c::pagewright_wear_take_dirty(mm.as_raw(), turn, turns.max(1), show, closure)
     })
 }
 

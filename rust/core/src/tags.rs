@@ -55,8 +55,9 @@ impl Tags {
     #[inline(always)]
     pub fn group(&self, tag: Tag) -> GroupId {
         let mut id = self.meaning(tag).load(Relaxed);
-        if id & RETIRED != 0 {
-            id = self.meaning(self.heir(tag)).load(Relaxed) & !RETIRED;
+        // The heir may be retired too by the time that it is read.
+        while id & RETIRED != 0 {
+            id = self.meaning(self.heir(tag)).load(Relaxed);
         }
         GroupId(id.into())
     }

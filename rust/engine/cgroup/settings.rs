@@ -541,6 +541,11 @@ pub(crate) fn follow_memory(
         return Ok(());
     };
     let state = &mut *state.lock();
+    // With memmap_on_memory a block's own pages start inside a window.
+    let frames = frames
+        .start
+        .align_down(GEOMETRY.max_order)
+        .until(frames.end);
     let online = step == Step::Coming;
     state.settings.memory.incoming = if online { frames } else { PfnRange::EMPTY };
     if step == Step::Gone && zone.pages().managed == 0 {

@@ -79,8 +79,10 @@ static __always_inline void divert(struct diversion *to, struct page *page, unsi
 		end_diversion(to);
 		to->key = key;
 		to->zone = zone;
+		pcpu_task_pin();
 		to->set = key == PAGEWRIGHT_KEY_ZONE ? NULL :
-			lock_set(raw_cpu_ptr(&placed_sets), key, zone);
+			lock_set(this_cpu_ptr(&placed_sets), key, zone);
+		pcpu_task_unpin();
 	}
 	if (to->set && !is_migrate_isolate(mt))
 		free_unref_page_commit(zone, &to->set->pcp, page,

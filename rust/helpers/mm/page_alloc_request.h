@@ -60,7 +60,8 @@ bool pagewright_request_prefers_ranked(struct pagewright_request *request)
 /* A single page that is waiting on this CPU's lists for @key. */
 struct page *pagewright_request_listed(struct pagewright_request *request, u64 key)
 {
-	return take_without_walk(key, request->alloc_gfp, request->alloc_flags, request->context);
+	return checked(request, take_without_walk(key, request->alloc_gfp, request->alloc_flags,
+						  request->context));
 }
 
 static noinline struct page *pick_below_low(struct pagewright_request *request,

@@ -112,7 +112,7 @@ static __always_inline bool try_lock_set(struct placed_set *set, u64 key, struct
 	return false;
 }
 
-/* The set for @key and @zone, locked. After a move to another CPU it is as good as before. */
+/* The set for @key and @zone, locked. The task is pinned until then, so the CPU is still online. */
 static __always_inline struct placed_set *lock_set(struct placed_sets *all, u64 key,
 						   struct zone *zone)
 {
@@ -154,13 +154,16 @@ static __always_inline struct page *take_from_set(struct placed_set *set, int mi
 static struct page *rmqueue_set(struct zone *preferred_zone, struct zone *zone, int migratetype,
 				unsigned int alloc_flags, struct pagewright_picker *picker)
 {
-	struct placed_sets *all = raw_cpu_ptr(&placed_sets);
 	unsigned long __maybe_unused UP_flags;
+	struct placed_sets *all;
 	struct placed_set *set;
 	struct page *page;
 
 	pcp_trylock_prepare(UP_flags);
+	pcpu_task_pin();
+	all = this_cpu_ptr(&placed_sets);
 	set = lock_set(all, picker->key, zone);
+	pcpu_task_unpin();
 	if (!set) {
 		pcp_trylock_finish(UP_flags);
 		return take_block(zone, 0, migratetype, alloc_flags, picker);
@@ -239,7 +242,10 @@ static void shrink_set(struct placed_sets *all, struct placed_set *set, struct z
 
 	while (left > 0) {
 		pcp_spin_lock_maybe_irqsave(pcp, UP_flags);
-		left = zone && set->zone != zone ? 0 : min(left, pcp->count - keep);
+		/* A drain goes on until the set is empty, or newer pages could stand in for older. */
+		left = keep ? min(left, pcp->count - keep) : pcp->count;
+		if (zone && set->zone != zone)
+			left = 0;
 		if (left > 0) {
 			int step = min(left, 256);
 

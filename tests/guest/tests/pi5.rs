@@ -160,7 +160,7 @@ fn the_kernel_stays_nearer_the_floor_than_under_stock() -> Result<()> {
 fn the_device_trees_areas_hold_as_many_raw_frames_as_linuxs() -> Result<()> {
     assert_eq!(machine().counter("cma_stat", "total")?, (64 + 256 + 32) << 20);
     assert_eq!(number_in("/proc/meminfo", "CmaTotal:")?, (64 + 256 + 32) << 10);
-    assert!(sh("dmesg")?.contains("ignoring unaligned@b0100000: its base and size"));
+    assert!(sh("dmesg")?.contains("ignoring unaligned@a0100000: its base and size"));
     let heap = DmaBuf::heap("vidbuf_cached")?;
     for size in [4056 * 3040 * 3 / 2, 20 * MIB] {
         let buffers: Vec<_> = std::iter::from_fn(|| DmaBuf::from_heap(&heap, size).ok()).collect();

@@ -3,7 +3,7 @@
 
 use anyhow::Result;
 use guest_tests::{eventually, number_in};
-use witness::{Mapping, MIB, PAGE};
+use witness::{checked, Mapping, MIB, PAGE};
 
 use crate::fixture::*;
 
@@ -59,5 +59,30 @@ fn a_quiet_table_wakes_at_a_fault_or_an_mprotect() -> Result<()> {
     }
     assert_eq!(counted(&mapping, 3000)?, 5);
     assert!(mapping.holds(1) && wear().counter("stat", "induced_ns")? > 0);
+    levelled.finish()
+}
+
+#[test]
+fn a_quiet_table_wakes_when_userfaultfd_fills_a_hole_in_it() -> Result<()> {
+    const API: libc::c_ulong = 0xc018_aa3f;
+    const REGISTER: libc::c_ulong = 0xc020_aa00;
+    const COPY: libc::c_ulong = 0xc028_aa03;
+    const HOLE: usize = 1700;
+    let levelled = Levelled::new(&[], |_| 0)?;
+    let (mapping, source) = (small_pages(16 * MIB / PAGE)?, small_pages(1)?);
+    mapping.advise_pages(HOLE, 1, libc::MADV_DONTNEED)?;
+    go_quiet()?;
+    // SAFETY: each ioctl gets the structure that it expects, and the ranges are this test's own.
+    unsafe {
+        let faults = checked(libc::syscall(libc::SYS_userfaultfd, 0))? as i32;
+        let mut copy = [mapping.address() + HOLE * PAGE, source.address(), PAGE, 0, 0];
+        checked(libc::ioctl(faults, API, &mut [0xaa_usize, 0, 0]).into())?;
+        checked(
+            libc::ioctl(faults, REGISTER, &mut [mapping.address(), mapping.size(), 1, 0]).into(),
+        )?;
+        checked(libc::ioctl(faults, COPY, &mut copy).into())?;
+        libc::close(faults);
+    }
+    assert_eq!(counted(&mapping, HOLE)?, 5);
     levelled.finish()
 }
