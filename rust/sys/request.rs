@@ -332,9 +332,11 @@ impl<'a> AllocRequest<'a> {
     /// Serves it with a page that is waiting on this CPU's lists for `key`.
     #[inline(always)]
     pub fn take_listed(&self, key: ListKey) -> Option<Pages> {
+        if !self.can_be_listed() {
+            return None;
+        }
         // SAFETY: as in `first_attempt`. The request is for one page, as the helper requires.
-        self.can_be_listed()
-            .then(|| unsafe { Pages::new(c::pagewright_request_listed(self.0, key.get()), 0) })?
+        unsafe { Pages::new(c::pagewright_request_listed(self.0, key.get()), 0) }
     }
 
     /// [`AllocRequest::pick`] in general. With a key, a request that [can be](Self::can_be_listed)

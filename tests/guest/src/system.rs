@@ -113,3 +113,12 @@ pub fn last_error() -> String {
 pub fn has_flag(frame: u64, bit: u32) -> bool {
     page_flags(frame, 1).expect("kpageflags can be read")[0] >> bit & 1 == 1
 }
+
+/// A system call's result, or its error.
+pub fn checked(result: libc::c_long) -> std::io::Result<libc::c_long> {
+    if result < 0 {
+        Err(std::io::Error::last_os_error())
+    } else {
+        Ok(result)
+    }
+}

@@ -3,7 +3,6 @@
 // boot: --memory 512M --nodes 2 --disk 32M
 
 use std::fs::{self, File};
-use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
@@ -13,14 +12,6 @@ use witness::*;
 
 const SIZE: usize = 2 * MIB;
 const KSM: &str = "/sys/kernel/mm/ksm";
-
-fn checked(result: libc::c_long) -> io::Result<libc::c_long> {
-    if result < 0 {
-        Err(io::Error::last_os_error())
-    } else {
-        Ok(result)
-    }
-}
 
 fn on_node_1(mapping: &Mapping) -> Result<usize> {
     Ok(mapping

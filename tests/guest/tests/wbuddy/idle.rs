@@ -2,8 +2,8 @@
 //! A sampler that is over its budget write-protects idle page tables, and misses nothing by it.
 
 use anyhow::Result;
-use guest_tests::{eventually, number_in};
-use witness::{checked, Mapping, MIB, PAGE};
+use guest_tests::{checked, eventually, number_in};
+use witness::{Mapping, MIB, PAGE};
 
 use crate::fixture::*;
 
@@ -52,10 +52,8 @@ fn a_quiet_table_wakes_at_a_fault_or_an_mprotect() -> Result<()> {
 
     for protection in [libc::PROT_READ, libc::PROT_READ | libc::PROT_WRITE] {
         // SAFETY: the range is the mapping's, and is not written while it is read-only.
-        assert_eq!(
-            unsafe { libc::mprotect(mapping.address() as _, mapping.size(), protection) },
-            0
-        );
+        let result = unsafe { libc::mprotect(mapping.address() as _, mapping.size(), protection) };
+        checked(result.into())?;
     }
     assert_eq!(counted(&mapping, 3000)?, 5);
     assert!(mapping.holds(1) && wear().counter("stat", "induced_ns")? > 0);
