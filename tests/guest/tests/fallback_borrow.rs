@@ -11,6 +11,7 @@ use witness::taint::{page_tables, riddled};
 use witness::*;
 
 const TABLES: usize = 4096;
+const RECLAIMABLE: u8 = 2;
 const TRACING: &str = "/sys/kernel/tracing";
 
 fn vmstat(key: &str) -> Result<u64> {
@@ -21,6 +22,8 @@ fn vmstat(key: &str) -> Result<u64> {
 fn borrowing_from_the_kernels_other_type_fills_a_per_cpu_list_at_a_time() -> Result<()> {
     const NAMES: usize = 60_000;
     let _quiet = no_background_compaction()?;
+    // Short per-CPU lists hand the freed slabs to the zone.
+    let _short = Knob::set("/proc/sys/vm/percpu_pagelist_high_fraction", "200")?;
     pin_to_cpu(0)?;
     let _mounted = Cleanup::after(
         "mkdir /tmp/links; mount -t tmpfs -o nr_inodes=0 links /tmp/links; touch /tmp/links/file",
@@ -34,11 +37,15 @@ fn borrowing_from_the_kernels_other_type_fills_a_per_cpu_list_at_a_time() -> Res
     let slab = vmstat("nr_slab_reclaimable")?;
     (0..NAMES).filter(|number| number / 210 % 3 == 0).map(name).try_for_each(fs::remove_file)?;
     eventually("the dentries are freed", || Ok(vmstat("nr_slab_reclaimable")? + 600 < slab))?;
-    fs::write("/proc/sys/vm/compact_memory", "1")?;
 
+    let taken = format!("{TRACING}/events/kmem/mm_page_alloc_zone_locked");
+    fs::write(format!("{taken}/filter"), format!("migratetype == {RECLAIMABLE}"))?;
+    let _taken = Knob::set(&format!("{taken}/enable"), "1")?;
     let _events = Knob::set(&format!("{TRACING}/events/pagewright_fallback/enable"), "1")?;
     let _tables = page_tables(TABLES)?;
-    let verdicts = fs::read_to_string(format!("{TRACING}/trace"))?.matches("action=borrow").count();
-    ensure!((1..150).contains(&verdicts), "600 pages or more took {verdicts} verdicts");
+    let trace = fs::read_to_string(format!("{TRACING}/trace"))?;
+    let [pages, verdicts] = ["zone_locked:", "action=borrow"].map(|it| trace.matches(it).count());
+    println!("{pages} pages took {verdicts} verdicts");
+    ensure!(pages > 100 && (1..pages / 3).contains(&verdicts));
     Ok(())
 }
