@@ -34,6 +34,9 @@ cd /guest
 mount -t proc proc proc
 mount -t sysfs sys sys
 mount -t debugfs debugfs sys/kernel/debug
+for cpu in sys/devices/system/cpu/cpu[0-9]*/online; do
+	[ ! -e "$cpu" ] || echo 1 >"$cpu"
+done
 [ ! -d sys/kernel/tracing ] || mount -t tracefs tracefs sys/kernel/tracing
 mount -t cgroup2 cgroup2 sys/fs/cgroup
 mount -t devtmpfs dev dev

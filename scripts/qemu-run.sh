@@ -103,7 +103,9 @@ if [ "$arch" = x86_64 ]; then
 	machine=pc cpu_model=max guest_root='' busybox=$(command -v busybox)
 	tools=$ROOT/target/release cargo_options=()
 	# acpi=noirq: routing PCI interrupts through ACPI would take more than half of the boot.
-	boot_line='console=ttyS0 no_timer_check tsc=reliable acpi=noirq'
+	# maxcpus=1: QEMU can abort, or misroute an access, if one CPU uses its APIC while another sets up a
+	# PCI device. The guest's init brings the others online after that.
+	boot_line='console=ttyS0 no_timer_check tsc=reliable acpi=noirq maxcpus=1'
 else
 	. "$ROOT/scripts/lib/arm64.sh"
 	prepare_arm64 </dev/null
