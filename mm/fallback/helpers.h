@@ -85,6 +85,9 @@ void pagewright_fallback_test_close(struct file *file);
 bool pagewright_fallback_hook_decide(const struct pagewright_fallback_request *request,
 				     struct pagewright_fallback_verdict *verdict);
 bool pagewright_fallback_hook_skips(unsigned int group, unsigned long pfn, int goal);
+bool pagewright_fallback_hook_rescans(unsigned int group, unsigned int goal);
+bool pagewright_fallback_hook_insists(unsigned int group, unsigned int goal, bool tries_hard);
+bool pagewright_fallback_hook_drains(unsigned int group, unsigned int goal, bool tries_hard);
 void pagewright_fallback_hook_work(void);
 
 #endif

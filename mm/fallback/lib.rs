@@ -5,6 +5,7 @@
 
 #![deny(unsafe_code)]
 
+mod census;
 pub mod hooks;
 pub mod logic;
 pub mod stat;

@@ -22,10 +22,12 @@ pub enum Count {
     Evacuated,
     /// Blocks that compaction passed over.
     Skipped,
+    /// Thinly tainted blocks that went back to the users.
+    Released,
 }
 
 /// See [`Count`].
-pub static COUNTS: Counters<10> = Counters::new([
+pub static COUNTS: Counters<11> = Counters::new([
     "fallback_low",
     "fallback_medium",
     "fallback_high",
@@ -36,6 +38,7 @@ pub static COUNTS: Counters<10> = Counters::new([
     "fallback_evacuations",
     "fallback_evacuated",
     "fallback_compaction_skipped",
+    "fallback_released",
 ]);
 
 /// The root stands in for a group that has gone.

@@ -34,6 +34,13 @@ pub trait FallbackHooks {
     fn skips(group: GroupId, pfn: Pfn, goal: Option<Order>) -> bool;
     /// Whether proactive compaction should wait for its next turn.
     fn postpones() -> bool;
+    /// Whether this group's task compacts for a free block of order `goal` although Linux would defer
+    /// that, and at the highest priority if that fails. It `tries_hard` if it has `__GFP_RETRY_MAYFAIL`, as for hugetlb.
+    fn insists(group: GroupId, goal: Order, tries_hard: bool) -> bool;
+    /// Whether the zone's per-CPU lists are drained before such a task compacts synchronously.
+    fn drains(group: GroupId, goal: Order, tries_hard: bool) -> bool;
+    /// Whether it then scans the whole zone, if the scanners met without having done so.
+    fn rescans(group: GroupId, goal: Order) -> bool;
     /// The worker, which runs after [`wake_worker`].
     fn work();
 }
@@ -277,6 +284,18 @@ pub(crate) mod entry {
         H::postpones()
     }
 
+    pub(crate) unsafe fn insists<H: FallbackHooks>(group: u32, goal: u32, hard: bool) -> bool {
+        H::insists(GroupId(group), Order(goal), hard)
+    }
+
+    pub(crate) unsafe fn drains<H: FallbackHooks>(group: u32, goal: u32, hard: bool) -> bool {
+        H::drains(GroupId(group), Order(goal), hard)
+    }
+
+    pub(crate) unsafe fn rescans<H: FallbackHooks>(group: u32, goal: u32) -> bool {
+        H::rescans(GroupId(group), Order(goal))
+    }
+
     pub(crate) unsafe fn work<H: FallbackHooks>() {
         H::work();
     }
@@ -292,6 +311,9 @@ macro_rules! export_hooks {
             ) -> bool;
             pagewright_fallback_hook_skips = skips(group: u32, pfn: usize, goal: i32) -> bool;
             pagewright_fallback_hook_postpones = postpones() -> bool;
+            pagewright_fallback_hook_insists = insists(group: u32, goal: u32, hard: bool) -> bool;
+            pagewright_fallback_hook_drains = drains(group: u32, goal: u32, hard: bool) -> bool;
+            pagewright_fallback_hook_rescans = rescans(group: u32, goal: u32) -> bool;
             pagewright_fallback_hook_work = work() -> ();
         }
     };

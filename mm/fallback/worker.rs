@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Moves user pages out of the kernel's pageblocks, so that it can grow there.
 
-use pagewright_core::{GroupId, Pfn, PfnRange};
+use pagewright_core::{GroupId, MigrateType, Pfn, PfnRange};
 use pagewright_sys::folio::{drain_lru_batches, Batch, Caller};
 use pagewright_sys::gfp::Gfp;
 use pagewright_sys::machine::cond_resched;
@@ -21,6 +21,8 @@ const TARGET: Gfp = GFP_NOWAIT
 
 /// How many of the kernel's blocks one sweep looks into.
 const SWEEP: usize = 16;
+/// How many tainted blocks are claimed ahead for each clean one that the kernel has had to take.
+const RESERVE: usize = 3;
 
 pub(crate) fn run() {
     for zone in Zone::all().filter(|zone| !zone.span().is_empty()) {
@@ -30,6 +32,9 @@ pub(crate) fn run() {
         }
         if let Some(group) = zone.lock(|lock| ZONES.get_mut(lock)?.sweep_for.take()) {
             sweep(zone, group, moved);
+        }
+        if let Some(asker) = zone.lock(|lock| ZONES.get_mut(lock)?.reserve_for.take()) {
+            reserve(zone, asker);
         }
     }
 }
@@ -84,6 +89,24 @@ fn sweep(zone: LockableZone, group: GroupId, mut moved: usize) {
         let block = zone.lock(|lock| ZONES.get_mut(lock)?.ledger.next_kernel_block());
         if let Some(block) = block.filter(|&block| usage(block).user >= pages / 32) {
             moved += empty(block, group);
+        }
+    }
+}
+
+/// A fallback cannot use a tainted block that user pages have filled, and cannot wait for it to be
+/// evacuated. So that is done now, for the fallbacks to come.
+fn reserve(zone: LockableZone, (group, migratetype): (GroupId, MigrateType)) {
+    for _ in 0..RESERVE {
+        let claimed = zone.lock(|lock| {
+            let block = ZONES.get_mut(lock)?.ledger.fullest_ahead()?;
+            let is_claimed = label(block) == Label::User && sys::relabel(lock, block, migratetype);
+            // The ledger hears of a label only through free pages.
+            ZONES.get_mut(lock)?.ledger.recount(block, label(block), 0);
+            is_claimed.then_some(block)
+        });
+        if let Some(block) = claimed {
+            count(group, Count::Claims as usize, 1);
+            empty(block, group);
         }
     }
 }

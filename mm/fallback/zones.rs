@@ -10,13 +10,15 @@ use pagewright_core::{GroupId, ListType, MigrateType, Order, Pfn, PfnRange};
 use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::zone::{pageblock_order, LockableZone, Zone, ZoneLock};
 
-use crate::logic::{Label, Ledger, Policy, Taint, Tally, Usage};
+use crate::logic::{Label, Ledger, Policy, Tally, Usage};
 use crate::sys::{page_states, pageblock_type, relabel, set_active};
 
 pub(crate) struct ZoneState {
     pub(crate) ledger: Ledger,
     /// The group whose claim has asked for a sweep of the kernel's blocks.
     pub(crate) sweep_for: Option<GroupId>,
+    /// The request that had to taint a clean block, as no tainted one had room.
+    pub(crate) reserve_for: Option<(GroupId, MigrateType)>,
 }
 
 pub(crate) static ZONES: Mirrors<ZoneState> = Mirrors::new();
@@ -45,22 +47,24 @@ impl Mirror for ZoneState {
     }
 }
 
-/// Gives each zone the ledger that these policies need, or none. Nothing is changed on failure.
-pub(crate) fn prepare(cpus: CpusLocked<'_>, policies: u32) -> Result {
+/// Gives each zone the ledger that these policies need, or none, and returns those of them that
+/// were not in use. Nothing is changed on failure.
+pub(crate) fn prepare(cpus: CpusLocked<'_>, policies: u32) -> Result<u32> {
     let needs_ledgers = |policies: u32| policies & !(1 << Policy::Stock as u32) != 0;
     if needs_ledgers(policies) {
         // A new ledger has to hear of steals from the start.
         set_active(cpus, true);
-        let ranks_clean = policies & 1 << Policy::Opbs as u32 != 0;
+        let ranks_free = policies & 1 << Policy::Opbs as u32 != 0;
         let outcome = ZONES.replace(cpus, |zone, coverage| {
-            let fits = |state: &ZoneState| state.ledger.is_for(coverage.span(), ranks_clean);
+            let fits = |state: &ZoneState| state.ledger.is_for(coverage.span(), ranks_free);
             if zone.lock(|lock| ZONES.get(lock).is_some_and(fits)) {
                 return Ok(None);
             }
-            let ledger = Ledger::new(coverage.span(), pageblock_order(), ranks_clean)?;
+            let ledger = Ledger::new(coverage.span(), pageblock_order(), ranks_free)?;
             Ok(Some(ZoneState {
                 ledger,
                 sweep_for: None,
+                reserve_for: None,
             }))
         });
         outcome.inspect_err(|_| set_active(cpus, needs_ledgers(IN_USE.load(Relaxed))))?;
@@ -68,8 +72,7 @@ pub(crate) fn prepare(cpus: CpusLocked<'_>, policies: u32) -> Result {
         set_active(cpus, false);
         ZONES.clear(cpus);
     }
-    IN_USE.store(policies, Relaxed);
-    Ok(())
+    Ok(policies & !IN_USE.swap(policies, Relaxed))
 }
 
 /// The label of the pageblock around a frame.
@@ -95,13 +98,10 @@ fn adopt(zone: LockableZone, block: Pfn) {
         // The label of a wholly free block says nothing about what will be in it.
         let is_free = usage == Usage::default() && tally == Tally::default();
         let label = if is_free { Label::Other } else { label(block) };
-        let taint = if usage.kernel > 0 {
-            Taint::Tainted
-        } else {
-            Taint::Clean
-        };
         if let Some(state) = ZONES.get_mut(lock) {
-            state.ledger.adopt(block, tally, label, taint, zone.span());
+            state
+                .ledger
+                .adopt(block, tally, label, usage.kernel, zone.span());
         }
     });
 }
@@ -144,7 +144,7 @@ pub(crate) struct MemoryObserver;
 
 impl GroupObserver for MemoryObserver {
     fn coverage_grew(&self, cpus: CpusLocked<'_>) -> Result {
-        prepare(cpus, IN_USE.load(Relaxed))
+        prepare(cpus, IN_USE.load(Relaxed)).map(drop)
     }
 
     fn memory_came(&self, zone: LockableZone, frames: PfnRange) {

@@ -4,7 +4,7 @@
 
 use pagewright_core::{MigrateType, Order, Pfn};
 
-use super::{Ledger, Taint};
+use super::Ledger;
 
 /// The values of `palloc.fallback`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +28,11 @@ impl Policy {
     /// Whether it moves user pages out of the blocks that it claims.
     pub fn evacuates(self) -> bool {
         matches!(self, Policy::Aaf | Policy::Apbs)
+    }
+
+    /// Whether it gathers kernel pages that are already scattered.
+    pub fn heals(self) -> bool {
+        self == Policy::Apbs
     }
 
     /// Whether compaction for a free block of order `goal`, or for as many large ones as it can
@@ -118,6 +123,13 @@ pub enum Action {
     },
 }
 
+impl Action {
+    /// Whether a kernel page that is served so is likely to cost a huge page.
+    pub fn taints(self) -> bool {
+        matches!(self, Action::Linux | Action::Claim { steered: false, .. })
+    }
+}
+
 /// Decides a fallback, unless there is none to be had. `lists` gives the first frames of the blocks
 /// on a free list, from its head. The ledger must be [settled](Ledger::settle).
 #[inline]
@@ -131,7 +143,10 @@ pub fn decide<I: Iterator<Item = Pfn>>(
     let largest = request.largest(others[0]).max(request.largest(others[1]))?;
     let level = Level::of(largest, ledger.block_order());
     let action = match level {
-        Level::Low => Action::Linux,
+        Level::Low => match to_tainted(ledger, policy, request) {
+            Some(_) if request.spare => Action::Stop,
+            claim => claim.unwrap_or(Action::Linux),
+        },
         _ if !request.may_fragment => return None,
         _ if policy == Policy::Stock => Action::Linux,
         // A block that is relabelled with kernel pages in it would pass for a clean one.
@@ -142,7 +157,8 @@ pub fn decide<I: Iterator<Item = Pfn>>(
             None => {
                 let orders = request.order.through(largest).rev();
                 let free_blocks = orders.flat_map(|order| lists(MigrateType::Movable, order));
-                from_users(ledger, policy, level, request.order, free_blocks)
+                to_tainted(ledger, policy, request)
+                    .or_else(|| from_users(ledger, policy, level, request.order, free_blocks))
                     .unwrap_or(Action::Linux)
             }
         },
@@ -163,6 +179,19 @@ fn from_sibling(ledger: &Ledger, sibling: MigrateType, head: Option<Pfn>) -> Act
     }
 }
 
+/// A user block that is tainted already costs no huge page. The fullest is taken, so that the thinly
+/// tainted ones get no new kernel pages, and come clean as their old ones are freed.
+fn to_tainted(ledger: &Ledger, policy: Policy, request: &FallbackRequest) -> Option<Action> {
+    if !policy.heals() || request.migratetype == MigrateType::Movable {
+        return None;
+    }
+    Some(Action::Claim {
+        block: ledger.fullest(request.order)?,
+        steered: true,
+        evacuation: Evacuation::Now,
+    })
+}
+
 fn from_users(
     ledger: &Ledger,
     policy: Policy,
@@ -176,22 +205,13 @@ fn from_users(
         (_, Level::Medium) => (4, Evacuation::Later),
         _ => (64, Evacuation::Later),
     };
-    let tainted = ledger.freest(Taint::Tainted, order);
-    let ranked = match policy {
-        Policy::Apbs => tainted,
-        Policy::Opbs => {
-            let both = ledger
-                .freest(Taint::Clean, order)
-                .into_iter()
-                .chain(tainted);
-            both.max_by_key(|&pfn| ledger.free_pages(pfn))
-        }
-        _ => None,
-    };
-    let block = ranked.or_else(|| best_of(ledger, sample, free_blocks))?;
+    let ranked = (policy == Policy::Opbs).then(|| ledger.freest(order));
+    let block = ranked
+        .flatten()
+        .or_else(|| best_of(ledger, sample, free_blocks))?;
     Some(Action::Claim {
         block,
-        steered: Some(block) == tainted,
+        steered: ledger.kernel_pages(block) > 0,
         evacuation,
     })
 }

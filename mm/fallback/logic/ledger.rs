@@ -4,7 +4,7 @@
 //! Only [`Ledger::new`] allocates. The rest runs under the zone's lock, in bounded time, and
 //! ignores frames that the ledger does not cover.
 
-use core::ops::Range;
+use core::iter::successors;
 
 use pagewright_core::bitmap::SummaryBitmap;
 use pagewright_core::{GroupId, ListType, MigrateType, Order, OutOfMemory, Pfn, PfnRange, Table};
@@ -32,15 +32,6 @@ impl From<ListType> for Label {
             ListType::Usable(MigrateType::Cma) | ListType::Isolate => Label::Other,
         }
     }
-}
-
-/// Whether kernel pages may be in a pageblock although it is labelled for users.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Taint {
-    /// None is known of, so it can become a huge page.
-    Clean,
-    /// Some may be.
-    Tainted,
 }
 
 /// A pageblock's free pages in 16 bits, and then in 12 bits each its free blocks of orders 1, 2, 3
@@ -90,9 +81,9 @@ impl Tally {
 }
 
 const NONE: u32 = u32::MAX;
-/// The most blocks that [`Ledger::freest`] looks at.
+/// The most blocks that [`Ledger::freest`] and [`Ledger::fullest`] look at.
 const RANK_WALK: usize = 64;
-/// The most records that [`Ledger::next_kernel_block`] looks at.
+/// The most records that a step round the zone looks at.
 const SWEEP_WALK: usize = 512;
 
 #[derive(Clone, Copy)]
@@ -105,12 +96,26 @@ struct Block {
     /// The group that had it queued.
     group: GroupId,
     label: Label,
-
-    taint: Taint,
+    /// Its kernel pages when they were last counted, and those that it has had stolen since.
+    kernel: u16,
+    /// The grade that it is listed under.
+    grade: Option<u8>,
     /// It has been counted, and lies wholly inside the zone.
     claimable: bool,
-    /// It is listed whenever it has free pages.
+    /// It has a rank or a grade whenever it has free pages.
     ranked: bool,
+}
+
+impl Block {
+    fn is_on_offer(&self) -> bool {
+        self.ranked && self.tally.free() > 0
+    }
+
+    /// Each grade has twice the kernel pages of the one below.
+    fn due_grade(&self) -> Option<u8> {
+        let grade = self.kernel.checked_ilog2()?;
+        self.is_on_offer().then_some(grade as u8)
+    }
 }
 
 /// See the module's description. A pageblock is named by any frame in it, and returned as its first.
@@ -119,25 +124,29 @@ pub struct Ledger {
     first: usize,
     block_order: Order,
     span: PfnRange,
-    ranks_clean: bool,
-    /// A list of user blocks for each number of free pages: the clean ones, then the tainted.
+    ranks_free: bool,
+    /// A list of user blocks for each number of free pages, which is their rank.
     heads: Table<u32>,
     occupied: SummaryBitmap,
+    /// For each grade in turn, a bit for each tainted user block that has it.
+    graded: SummaryBitmap,
     /// The one block that may be listed under an old rank. Changes come in runs, and a run is
     /// paid for once.
     unsettled: usize,
     queued: SummaryBitmap,
     postponed: Option<(Pfn, GroupId)>,
-    hand: usize,
+    sweep_hand: usize,
+    census_hand: usize,
+    reserve_hand: usize,
 }
 
 impl Ledger {
     /// A ledger whose blocks have yet to be [adopted](Ledger::adopt). Tainted user blocks are always
-    /// ranked by their free pages; `ranks_clean` adds the other user blocks, at a cost.
+    /// graded by their kernel pages; `ranks_free` ranks all user blocks by their free pages, at a cost.
     pub fn new(
         span: PfnRange,
         block_order: Order,
-        ranks_clean: bool,
+        ranks_free: bool,
     ) -> Result<Ledger, OutOfMemory> {
         let first = span.start.block_number(block_order);
         let count = span
@@ -152,7 +161,8 @@ impl Ledger {
             after: NONE,
             group: GroupId::ROOT,
             label: Label::Other,
-            taint: Taint::Clean,
+            kernel: 0,
+            grade: None,
             claimable: false,
             ranked: false,
         };
@@ -161,19 +171,22 @@ impl Ledger {
             first,
             block_order,
             span,
-            ranks_clean,
-            heads: Table::build(2 * block_order.pages(), |_| NONE)?,
-            occupied: SummaryBitmap::new(2 * block_order.pages())?,
+            ranks_free,
+            heads: Table::build(block_order.pages(), |_| NONE)?,
+            occupied: SummaryBitmap::new(block_order.pages())?,
+            graded: SummaryBitmap::new(count.max(1) * (block_order.index() + 1))?,
             unsettled: usize::MAX,
             queued: SummaryBitmap::new(count.max(1))?,
             postponed: None,
-            hand: 0,
+            sweep_hand: 0,
+            census_hand: 0,
+            reserve_hand: 0,
         })
     }
 
     /// Whether it was made with these arguments.
-    pub fn is_for(&self, span: PfnRange, ranks_clean: bool) -> bool {
-        self.span == span && self.ranks_clean == ranks_clean
+    pub fn is_for(&self, span: PfnRange, ranks_free: bool) -> bool {
+        self.span == span && self.ranks_free == ranks_free
     }
 
     /// The order of a pageblock.
@@ -192,21 +205,32 @@ impl Ledger {
 
     /// Sets a block's record from a count that was made under the same hold of the lock.
     /// `zone` is the zone's span.
-    pub fn adopt(&mut self, pfn: Pfn, tally: Tally, label: Label, taint: Taint, zone: PfnRange) {
+    pub fn adopt(&mut self, pfn: Pfn, tally: Tally, label: Label, kernel: usize, zone: PfnRange) {
         let index = self.index(pfn);
         let claimable =
             self.start(index) >= zone.start && self.start(index.wrapping_add(1)) <= zone.end;
         let Some(block) = self.blocks.get_mut(index) else {
             return;
         };
-        *block = Block {
-            tally,
-            label,
-            taint,
-            claimable,
-            ..*block
-        };
-        self.rerank(index);
+        (block.tally, block.claimable) = (tally, claimable);
+        self.record(pfn, label, kernel);
+    }
+
+    /// Notes a block's label, and how many kernel pages it has been found to hold, unless the ledger
+    /// has it for wholly free or out of use.
+    pub fn recount(&mut self, pfn: Pfn, label: Label, kernel: usize) {
+        let block = self.blocks.get(self.index(pfn));
+        if block.is_some_and(|block| block.label != Label::Other) {
+            self.record(pfn, label, kernel);
+        }
+    }
+
+    fn record(&mut self, pfn: Pfn, label: Label, kernel: usize) {
+        let (index, kernel) = (self.index(pfn), kernel.min(self.block_order.pages()));
+        if let Some(block) = self.blocks.get_mut(index) {
+            (block.label, block.kernel) = (label, kernel as u16);
+            self.rerank(index);
+        }
     }
 
     /// A free block has joined a free list.
@@ -245,7 +269,7 @@ impl Ledger {
         for offset in 0..(order.bits() - self.block_order.bits()).values() {
             let index = first.wrapping_add(offset);
             if let Some(block) = self.blocks.get_mut(index) {
-                (block.label, block.taint) = (Label::Other, Taint::Clean);
+                (block.label, block.kernel) = (Label::Other, 0);
                 self.rerank(index);
             }
         }
@@ -257,7 +281,10 @@ impl Ledger {
             return;
         };
         if matches!(block.label, Label::Kernel | Label::Reserve) {
-            block.taint = Taint::Tainted;
+            block.kernel = block.kernel.max(1);
+        } else if label == Label::Kernel {
+            // The next census then finds it filling, and does not give it straight back.
+            block.kernel = 0;
         }
         block.label = label;
         self.rerank(index);
@@ -277,38 +304,39 @@ impl Ledger {
 
     /// A kernel page has been taken from a block that keeps its label.
     pub fn taint(&mut self, pfn: Pfn) {
-        let index = self.index(pfn);
-        if let Some(block) = self
-            .blocks
-            .get_mut(index)
-            .filter(|block| block.taint == Taint::Clean)
-        {
-            block.taint = Taint::Tainted;
-            self.rerank(index);
-        }
-    }
-
-    fn lane(&self, taint: Taint) -> Range<usize> {
-        let len = self.heads.len() / 2;
-        match taint {
-            Taint::Clean => 0..len,
-            Taint::Tainted => len..self.heads.len(),
+        if let Some(&Block { label, kernel, .. }) = self.blocks.get(self.index(pfn)) {
+            self.record(pfn, label, usize::from(kernel) + 1);
         }
     }
 
     fn due_rank(&self, block: &Block) -> u32 {
-        let rank = self.lane(block.taint).nth(block.tally.free());
-        rank.filter(|_| block.ranked && block.tally.free() > 0)
-            .map_or(NONE, |rank| rank as u32)
+        if self.ranks_free && block.is_on_offer() {
+            block.tally.free() as u32
+        } else {
+            NONE
+        }
+    }
+
+    fn grade_bit(&self, grade: u8, index: usize) -> usize {
+        usize::from(grade)
+            .wrapping_mul(self.blocks.len())
+            .wrapping_add(index)
     }
 
     fn rerank(&mut self, index: usize) {
         let Some(mut block) = self.blocks.get(index).copied() else {
             return;
         };
-        block.ranked = block.claimable
-            && block.label == Label::User
-            && (block.taint == Taint::Tainted || self.ranks_clean);
+        block.ranked =
+            block.claimable && block.label == Label::User && (block.kernel > 0 || self.ranks_free);
+        if block.grade != block.due_grade() {
+            for (grade, is_listed) in [(block.grade, false), (block.due_grade(), true)] {
+                if let Some(grade) = grade {
+                    self.graded.put(self.grade_bit(grade, index), is_listed);
+                }
+            }
+            block.grade = block.due_grade();
+        }
         let rank = self.due_rank(&block);
         if rank != block.rank {
             self.unlist(&block);
@@ -351,16 +379,18 @@ impl Ledger {
         Some(block.tally.free())
     }
 
-    /// Of the tainted user blocks, or of the clean ones, that with the most free pages which is
-    /// known to serve `order`. Only the freest 64 are looked at.
-    pub fn freest(&self, taint: Taint, order: Order) -> Option<Pfn> {
-        let lane = self.lane(taint);
+    /// A block's kernel pages, as far as they are known.
+    pub fn kernel_pages(&self, pfn: Pfn) -> usize {
+        let block = self.blocks.get(self.index(pfn));
+        block.map_or(0, |block| block.kernel.into())
+    }
+
+    /// Of the user blocks, that with the most free pages which is known to serve `order`. Only the
+    /// freest 64 are looked at, and none unless the ledger ranks them.
+    pub fn freest(&self, order: Order) -> Option<Pfn> {
         let head_below = |end: usize| {
             let rank = self.occupied.at_or_below(end.checked_sub(1)?)?;
-            self.heads
-                .get(rank)
-                .filter(|_| lane.contains(&rank))
-                .map(|&head| head as usize)
+            self.heads.get(rank).map(|&head| head as usize)
         };
         let next = |&index: &usize| match self.blocks.get(index)? {
             Block {
@@ -368,14 +398,28 @@ impl Ledger {
             } => head_below(*rank as usize),
             block => Some(block.after as usize),
         };
-        core::iter::successors(head_below(lane.end), next)
-            .take(RANK_WALK)
-            .find(|&index| {
-                self.blocks
-                    .get(index)
-                    .is_some_and(|block| block.tally.serves(order))
-            })
-            .map(|index| self.start(index))
+        self.first_to_serve(successors(head_below(self.heads.len()), next), order)
+    }
+
+    /// Of the tainted user blocks that have free pages, one of the highest grade which is known to
+    /// serve `order`. Only the fullest 64 are looked at.
+    pub fn fullest(&self, order: Order) -> Option<Pfn> {
+        let below = |end: &usize| self.graded.at_or_below(end.checked_sub(1)?);
+        let end = self.grade_bit(self.block_order.index() as u8 + 1, 0);
+        let bits = successors(below(&end), below);
+        self.first_to_serve(
+            bits.filter_map(|bit| bit.checked_rem(self.blocks.len())),
+            order,
+        )
+    }
+
+    fn first_to_serve(&self, indexes: impl Iterator<Item = usize>, order: Order) -> Option<Pfn> {
+        let serves = |&index: &usize| {
+            let block = self.blocks.get(index);
+            block.is_some_and(|block| block.tally.serves(order))
+        };
+        let index = indexes.take(RANK_WALK).find(serves)?;
+        Some(self.start(index))
     }
 
     /// Queues a block for evacuation, on a group's account.
@@ -409,17 +453,49 @@ impl Ledger {
         }
     }
 
-    /// Goes round the kernel's blocks, past the postponed one. `None` only says that there was none
-    /// in the stretch that this call covered.
+    /// Goes round the kernel's blocks. `None` only says that there was none in the stretch that
+    /// this call covered.
     pub fn next_kernel_block(&mut self) -> Option<Pfn> {
+        let found;
+        (self.sweep_hand, found) = self.step(self.sweep_hand, |block| block.label == Label::Kernel);
+        found
+    }
+
+    /// Likewise goes round those and the tainted user blocks.
+    pub fn next_tainted_block(&mut self) -> Option<Pfn> {
+        let found;
+        (self.census_hand, found) = self.step(self.census_hand, |block| {
+            block.label == Label::Kernel || block.label == Label::User && block.kernel > 0
+        });
+        found
+    }
+
+    /// The tainted user block with the most kernel pages, with free pages or without, in one
+    /// stretch of the zone. If there is none, the next call looks at the next stretch.
+    pub fn fullest_ahead(&mut self) -> Option<Pfn> {
+        let (count, hand) = (self.blocks.len(), self.reserve_hand);
+        let stretch = self.blocks.iter().enumerate().skip(hand).take(SWEEP_WALK);
+        let tainted = stretch.filter(|(_, block)| block.ranked && block.kernel > 0);
+        let found = tainted.max_by_key(|(_, block)| block.kernel);
+        if found.is_none() {
+            self.reserve_hand = Some(hand.wrapping_add(SWEEP_WALK))
+                .filter(|&next| next < count)
+                .unwrap_or(0);
+        }
+        found.map(|(index, _)| self.start(index))
+    }
+
+    /// Moves a hand to the next block that is `wanted`, past any that waits for its evacuation.
+    fn step(&self, mut hand: usize, wanted: impl Fn(&Block) -> bool) -> (usize, Option<Pfn>) {
         let postponed = self.postponed.map(|(pfn, _)| self.index(pfn));
-        (0..self.blocks.len().min(SWEEP_WALK)).find_map(|_| {
-            let next = self.hand.wrapping_add(1);
-            self.hand = if next < self.blocks.len() { next } else { 0 };
-            let block = self.blocks.get(self.hand)?;
-            (block.label == Label::Kernel && block.claimable && postponed != Some(self.hand))
-                .then(|| self.start(self.hand))
-        })
+        let found = (0..self.blocks.len().min(SWEEP_WALK)).find_map(|_| {
+            let next = hand.wrapping_add(1);
+            hand = if next < self.blocks.len() { next } else { 0 };
+            let block = self.blocks.get(hand)?;
+            let waits = || postponed == Some(hand) || self.queued.get(hand);
+            (wanted(block) && block.claimable && !waits()).then(|| self.start(hand))
+        });
+        (hand, found)
     }
 
     /// Whether a block's record matches a fresh count and is listed where it should be. The ledger
@@ -438,5 +514,8 @@ impl Ledger {
             && (tally.free() == 0 || block.label == label)
             && block.rank == self.due_rank(block)
             && (block.rank == NONE || listed)
+            && (0..=self.block_order.index() as u8).all(|grade| {
+                self.graded.get(self.grade_bit(grade, index)) == (block.due_grade() == Some(grade))
+            })
     }
 }

@@ -13,5 +13,5 @@ mod usage;
 
 pub use decide::{decide, Action, Evacuation, FallbackRequest, Level, Policy};
 pub use evacuate::{evacuate, find_target, Step};
-pub use ledger::{Label, Ledger, Taint, Tally};
+pub use ledger::{Label, Ledger, Tally};
 pub use usage::{PageState, Usage};

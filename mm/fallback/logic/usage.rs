@@ -80,6 +80,12 @@ impl Usage {
         })
     }
 
+    /// Whether a kernel block of this order should go back to the users, so that it can drain: the
+    /// kernel has less than half of it, and no more than the `earlier` pages that it had.
+    pub fn is_thin(self, order: Order, earlier: usize) -> bool {
+        self.kernel < order.pages() / 2 && self.kernel <= earlier
+    }
+
     /// Whether [`Usage::count`] would find a kernel page. This stops at the first.
     pub fn has_kernel_page(order: Order, state: impl Fn(usize) -> PageState) -> bool {
         holders(order, state).any(|holder| holder == Holder::Kernel)

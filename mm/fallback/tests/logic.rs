@@ -22,8 +22,7 @@ impl Zone {
     fn new(blocks: usize) -> Zone {
         let span = BASE.run_of(blocks * BLOCK);
         let mut ledger = Ledger::new(span, Order(BLOCK_ORDER), true).unwrap();
-        (0..blocks)
-            .for_each(|i| ledger.adopt(at(i), Tally::default(), Label::User, Taint::Clean, span));
+        (0..blocks).for_each(|i| ledger.adopt(at(i), Tally::default(), Label::User, 0, span));
         Zone {
             free: Vec::new(),
             migratetypes: vec![MigrateType::Movable; blocks],
@@ -71,6 +70,11 @@ impl Zone {
             self.ledger.remove(pfn, Order(order));
             self.ledger.add(pfn, Order(order), self.label(pfn));
         }
+    }
+
+    fn count(&mut self, block: usize, kernel: usize) {
+        self.ledger
+            .recount(at(block), self.label(at(block)), kernel);
     }
 
     /// The free blocks of a partly used pageblock.
@@ -151,6 +155,7 @@ fn replay(steps: &[(u8, usize, u32)], migratetypes: &[MigrateType]) -> Zone {
                 migratetypes[order as usize % migratetypes.len()],
             ),
             3 => zone.ledger.taint(BASE + offset),
+            4 => zone.count(offset / BLOCK, (offset % BLOCK) >> order),
             _ => zone.give((BASE + offset).align_down(Order(order)), order),
         }
     }
@@ -187,6 +192,15 @@ proptest! {
         let most = able.iter().map(|&block| zone.free_pages(block)).max();
         prop_assert_eq!(zone.claimed(Policy::Opbs, order).map(|it| zone.free_pages(it)), most);
     }
+
+    #[test]
+    fn apbs_takes_the_fullest_tainted_block_at_every_level(steps in history(), order in 0..4u32) {
+        let mut zone = replay(&steps, &[MigrateType::Movable]);
+        let claimed = zone.claimed(Policy::Apbs, order);
+        let grade = |block: usize| zone.ledger.kernel_pages(at(block)).checked_ilog2();
+        let serves = |block: &usize| zone.inside(*block).iter().any(|it| it.1 >= order);
+        prop_assert_eq!(claimed.and_then(grade), (0..BLOCKS).filter(serves).filter_map(grade).max());
+    }
 }
 
 #[test]
@@ -215,6 +229,30 @@ fn apbs_prefers_a_tainted_block_until_it_has_been_wholly_free() {
     zone.take(zone.free.len() - 1);
     zone.give(at(0), 0);
     assert_eq!(zone.claimed(Policy::Apbs, 0), Some(1));
+}
+
+#[test]
+fn a_tainted_block_without_free_pages_serves_no_fallback_but_can_be_claimed_ahead() {
+    let mut zone = Zone::new(600);
+    zone.give(at(0), 0);
+    for (block, kernel) in [(550, 3), (560, 90), (570, 40)] {
+        zone.count(block, kernel);
+    }
+    assert_eq!(zone.claimed(Policy::Apbs, 0), Some(0));
+    assert_eq!(
+        [(); 2].map(|()| zone.ledger.fullest_ahead()),
+        [None, Some(at(560))]
+    );
+}
+
+#[test]
+fn a_kernel_block_is_given_back_once_it_is_under_half_full_and_no_longer_filling() {
+    let is_thin =
+        |(kernel, earlier)| Usage { user: 9, kernel }.is_thin(Order(BLOCK_ORDER), earlier);
+    assert_eq!(
+        [(255, 255), (0, 400), (255, 254), (256, 400)].map(is_thin),
+        [true, true, false, false]
+    );
 }
 
 #[test]
@@ -266,13 +304,13 @@ fn frames_outside_the_ledger_are_ignored_and_edge_blocks_are_never_claimed() {
     let span = (BASE + 1).until(at(2) - 1);
     let mut ledger = Ledger::new(span, Order(BLOCK_ORDER), true).unwrap();
     for pfn in [Pfn(0), at(0) + 1, at(1), at(2), Pfn::MAX] {
-        ledger.adopt(pfn, Tally::default(), Label::User, Taint::Tainted, span);
+        ledger.adopt(pfn, Tally::default(), Label::User, 1, span);
         ledger.add(pfn, Order(0), Label::User);
         ledger.settle();
         assert_eq!(
             (
                 ledger.free_pages(pfn),
-                ledger.freest(Taint::Tainted, Order(0))
+                ledger.freest(Order(0)).or(ledger.fullest(Order(0)))
             ),
             (None, None)
         );

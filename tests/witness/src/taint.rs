@@ -2,7 +2,7 @@
 //! Makes the kernel grow into fragmented memory. Page tables are the kernel pages, since a program
 //! can make them quickly and kpageflags names them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::io::{BufRead, BufReader};
 
@@ -55,15 +55,20 @@ pub fn page_tables(count: usize) -> Result<Mapping> {
 
 /// The numbers of the pageblocks that have a page table in them.
 pub fn blocks_with_page_tables() -> Result<BTreeSet<u64>> {
+    Ok(page_tables_by_block()?.into_keys().collect())
+}
+
+/// The same, with how many each has.
+pub fn page_tables_by_block() -> Result<BTreeMap<u64, usize>> {
     blocks_with(PAGE_TABLE)
 }
 
 /// Those that have a page table or a slab.
 pub fn kernel_blocks() -> Result<BTreeSet<u64>> {
-    blocks_with(PAGE_TABLE | SLAB)
+    Ok(blocks_with(PAGE_TABLE | SLAB)?.into_keys().collect())
 }
 
-fn blocks_with(wanted: u64) -> Result<BTreeSet<u64>> {
+fn blocks_with(wanted: u64) -> Result<BTreeMap<u64, usize>> {
     // The file takes only reads of whole words.
     let (mut file, mut bytes) = (BufReader::new(fs::File::open("/proc/kpageflags")?), Vec::new());
     while let chunk @ [_, ..] = file.fill_buf()? {
@@ -72,6 +77,9 @@ fn blocks_with(wanted: u64) -> Result<BTreeSet<u64>> {
         file.consume(len);
     }
     let flags = bytes.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word));
-    let tables = (0..).zip(flags).filter(|(_, flags)| flags & wanted != 0);
-    Ok(tables.map(|(frame, _)| frame / block_pages() as u64).collect())
+    let mut blocks = BTreeMap::new();
+    for (frame, _) in (0..).zip(flags).filter(|(_, flags)| flags & wanted != 0) {
+        *blocks.entry(frame / block_pages() as u64).or_default() += 1;
+    }
+    Ok(blocks)
 }
