@@ -3,6 +3,7 @@
 
 use std::fmt;
 use std::fs;
+use std::ops::RangeInclusive;
 use std::path::Path;
 
 use anyhow::{ensure, Context, Result};
@@ -100,9 +101,18 @@ impl Report {
         self.figures.iter().find(|figure| figure.row == row && figure.column == column)
     }
 
+    fn recorded(&self, row: &str, column: &str) -> Result<&Figure> {
+        self.figure(row, column).with_context(|| format!("no {column:?} for {row:?}"))
+    }
+
     /// The median of a figure.
     pub fn median(&self, row: &str, column: &str) -> Result<f64> {
-        Ok(self.figure(row, column).with_context(|| format!("no {column:?} for {row:?}"))?.median)
+        Ok(self.recorded(row, column)?.median)
+    }
+
+    /// The lowest and the highest value of a figure.
+    pub fn range(&self, row: &str, column: &str) -> Result<RangeInclusive<f64>> {
+        self.recorded(row, column).map(|figure| figure.min..=figure.max)
     }
 
     /// The median of `row` over that of `baseline`.

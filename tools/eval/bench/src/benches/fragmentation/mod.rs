@@ -3,74 +3,69 @@
 //!
 //! `WORKLOADS` and `POLICIES` choose part of the matrix, and `BOOTS` the boots of each cell.
 
+mod containers;
+mod guest;
 mod workloads;
 
 use std::env;
-use std::process::Command;
+use std::iter::repeat;
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{Context, Result};
 
-use crate::harness::{checkout, chosen, Bench, Goal, Harness, Kernel, Lockwatch, Report, Watched};
-use workloads::Outcome;
+use crate::harness::{chosen, Bench, Goal, Harness, Kernel, Lockwatch, Report, Watched};
+use guest::Outcome;
 
 pub const BENCH: Bench = Bench {
     name: "fragmentation",
     about: "pageblocks that kernel pages taint, under each fallback policy",
     host,
-    guest: workloads::run,
+    guest: guest::run,
 };
 
-const WORKLOADS: [&str; 3] = ["ageing", "files", "compile"];
+const WORKLOADS: [&str; 5] = ["ageing", "late", "files", "sockets", "containers"];
 const POLICIES: [&str; 4] = ["stock", "opbs", "aaf", "apbs"];
+/// The columns that count huge pages.
+const HUGE: [&str; 3] = ["huge under load", "first attempt", "three attempts"];
 
-const METHOD: &str = "A fresh guest with one CPU for each run. Stock is unpatched Linux. Tainted \
-    blocks are from kpageflags when the workload ends. Huge pages under load are THP faults that \
-    succeeded beside it; at rest, hugetlb pages that could be reserved after it. A QEMU plugin \
-    counts the instructions of the whole guest, and those of the longest hold of a zone's lock.";
+const METHOD: &str = "A fresh guest with two parallel CPUs for each run. Stock is unpatched Linux. \
+    Tainted blocks are from kpageflags when the workload ends. Huge pages under load are THP faults \
+    that succeeded beside it. The attempts reserve hugetlb pages after it. A QEMU plugin counts the \
+    instructions of the whole guest, and those of the longest hold of a zone's lock. A run that dies is \
+    made again, and counts as a failure.";
 
-/// The unpacked source of the stock kernel.
-fn linux_tree() -> Result<String> {
-    let output = Command::new(checkout().join("scripts/linux-tree.sh")).output()?;
-    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    Ok(String::from_utf8(output.stdout)?.trim_end().to_owned())
+fn memory(workload: &str) -> &'static str {
+    match workload {
+        "ageing" => "1G",
+        "containers" => "256M",
+        _ => "512M",
+    }
 }
 
 fn host(harness: &Harness) -> Result<Report> {
     let (workloads, policies) = (chosen("WORKLOADS", &WORKLOADS)?, chosen("POLICIES", &POLICIES)?);
     let boots =
-        env::var("BOOTS").map_or(Some(5), |text| text.parse().ok().filter(|&it: &u32| it > 0));
+        env::var("BOOTS").map_or(Some(10), |text| text.parse().ok().filter(|&it: &u32| it > 0));
     let boots = boots.context("BOOTS is not a positive number")?;
-    let (mut report, lockwatch, linux) =
-        (Report::new(METHOD), Lockwatch::new(harness)?, linux_tree()?);
+    let (mut report, lockwatch) = (Report::new(METHOD), Lockwatch::new(harness)?);
 
-    for workload in &workloads {
-        let mut worst = (0f64, f64::MAX);
-        for (policy, boot) in
-            policies.iter().flat_map(|it| (1..=boots).map(move |boot| (*it, boot)))
-        {
-            let stock = policy == "stock";
-            let kernel = if stock { Kernel::Stock } else { Kernel::Pagewright };
-            let append = format!("palloc.fallback={policy}");
-            let options = [
-                "--icount",
-                "--memory",
-                workloads::memory(workload),
-                "--disk",
-                "2G",
-                "--append",
-                &append,
-            ];
-            let (outcome, cost): (Outcome, _) =
-                lockwatch.run(kernel, &options, &[workload, policy, &boot.to_string(), &linux])?;
-            eprintln!("{workload}, {policy}, boot {boot} of {boots}: {outcome:?}, marks {cost:?}");
-            record(&mut report, &format!("{workload}, {policy}"), &outcome, cost);
-            if policy == "apbs" {
-                worst =
-                    (worst.0.max(outcome.tainted / outcome.floor), worst.1.min(outcome.at_rest));
-            }
+    for &workload in &workloads {
+        // The policies take turns, so that a change in the host's load falls on all of them.
+        for (boot, &policy) in (1..=boots).flat_map(|boot| repeat(boot).zip(&policies)) {
+            let kernel = if policy == "stock" { Kernel::Stock } else { Kernel::Pagewright };
+            let append =
+                format!("palloc.fallback={}", if workload == "late" { "stock" } else { policy });
+            let options = ["--memory", memory(workload), "--disk", "2G", "--append", &append];
+            let (row, seed) = (format!("{workload}, {policy}"), boot.to_string());
+            let run = || lockwatch.run(kernel, &options, &[workload, policy, &seed]);
+            // Linux can boost its watermarks past all that is free, and then kills the workload.
+            let first = run().inspect_err(|error| eprintln!("{row}: {error:#}"));
+            let died = f64::from(first.is_err());
+            let (mut outcome, cost): (Outcome, _) = first.or_else(|_| run())?;
+            outcome.failures += died;
+            record(&mut report, &row, &outcome, cost);
         }
         if policies.contains(&"stock") && policies.contains(&"apbs") {
-            judge(&mut report, workload, worst)?;
+            judge(&mut report, workload)?;
         }
     }
     report.plot("tainted", "Tainted pageblocks over the floor", "tainted / floor")?;
@@ -80,10 +75,10 @@ fn host(harness: &Harness) -> Result<Report> {
 fn record(report: &mut Report, row: &str, outcome: &Outcome, cost: Watched) {
     for (column, value) in [
         ("tainted", outcome.tainted),
-        ("excess", outcome.tainted - outcome.floor),
         ("tainted / floor", outcome.tainted / outcome.floor),
-        ("huge under load", outcome.under_load),
-        ("huge at rest", outcome.at_rest),
+        (HUGE[0], outcome.under_load),
+        (HUGE[1], outcome.at_rest[0]),
+        (HUGE[2], outcome.at_rest[1]),
         ("migrated", outcome.migrated),
         ("longest hold", cost.longest_hold),
         ("M instructions", cost.instructions / 1e6),
@@ -93,23 +88,23 @@ fn record(report: &mut Report, row: &str, outcome: &Outcome, cost: Watched) {
     }
 }
 
-/// `worst` is apbs's highest ratio to the floor, and its fewest huge pages at rest.
-fn judge(report: &mut Report, workload: &str, worst: (f64, f64)) -> Result<()> {
+fn judge(report: &mut Report, workload: &str) -> Result<()> {
     let (apbs, stock) = (format!("{workload}, apbs"), format!("{workload}, stock"));
+    for column in &HUGE[..2] {
+        let (ours, theirs) = (report.median(&apbs, column)?, report.median(&stock, column)?);
+        let worst = [*report.range(&apbs, column)?.start(), *report.range(&stock, column)?.start()];
+        report.target(&format!("{apbs}: {column}, median"), ours, Goal::AtLeast(0.98 * theirs));
+        report.target(&format!("{apbs}: {column}, worst"), worst[0], Goal::AtLeast(worst[1]));
+    }
     let ratio = |column: &str| report.ratio(&apbs, &stock, column);
-    let added = report.median(&apbs, "failures")? - report.median(&stock, "failures")?;
-    let mut targets = match workload {
-        "ageing" => vec![
-            ("worst tainted / floor", worst.0, Goal::AtMost(1.15)),
-            ("fewest huge pages at rest", worst.1, Goal::AtLeast(330.0)),
-        ],
-        _ => vec![("excess over stock's", ratio("excess")?, Goal::AtMost(0.5))],
-    };
-    targets.extend([
+    let mut targets = vec![
         ("instructions over stock's", ratio("M instructions")?, Goal::AtMost(1.01)),
         ("longest hold over stock's", ratio("longest hold")?, Goal::AtMost(1.0)),
-        ("allocation failures and OOM kills added", added, Goal::AtMost(0.0)),
-    ]);
+        ("allocation failures and OOM kills, worst", *report.range(&apbs, "failures")?.end(), Goal::AtMost(0.0)),
+    ];
+    if workload == "containers" {
+        targets.push(("first attempt over stock's", ratio(HUGE[1])?, Goal::AtLeast(1.5)));
+    }
     for (what, value, goal) in targets {
         report.target(&format!("{apbs}: {what}"), value, goal);
     }

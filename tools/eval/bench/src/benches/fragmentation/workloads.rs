@@ -1,47 +1,35 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! The guest's half: three ways to make the kernel outgrow its pageblocks.
+//! Ways to make the kernel outgrow its pageblocks, on two CPUs.
 
-use std::collections::VecDeque;
 use std::fs::{self, File};
-use std::path::Path;
-use std::process::{Child, Command};
+use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::thread;
 
-use anyhow::{bail, ensure, Context, Result};
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
-use witness::{Group, Mapping, Random, MIB, PAGE};
+use anyhow::{ensure, Result};
+use witness::{pin_to_cpu, Group, Mapping, Random, MIB, PAGE};
 
-use crate::measure::{mark, sh};
+use crate::measure::meminfo_kib;
 
-const DIRECTORY: &str = "/tmp/work";
-const HUGE_PAGE: usize = 2 * MIB;
+pub const DIRECTORY: &str = "/tmp/work";
+pub const HUGE_PAGE: usize = 2 * MIB;
 
-#[derive(Debug, Deserialize, Serialize)]
-pub struct Outcome {
-    pub tainted: f64,
-    pub floor: f64,
-    pub under_load: f64,
-    pub at_rest: f64,
-    pub migrated: f64,
-    /// Allocation failures that the kernel logged, and OOM kills.
-    pub failures: f64,
+/// What a workload keeps while the pageblocks are counted.
+#[derive(Default)]
+pub struct Load {
+    pub memory: Vec<Mapping>,
+    sockets: Vec<UnixStream>,
 }
 
-/// The guest's memory.
-pub fn memory(workload: &str) -> &'static str {
-    match workload {
-        "ageing" => "1G",
-        "files" => "512M",
-        _ => "160M",
+impl From<Mapping> for Load {
+    fn from(memory: Mapping) -> Load {
+        Load { memory: vec![memory], ..Load::default() }
     }
 }
 
-fn vmstat(key: &str) -> Result<f64> {
-    Ok(Group::existing("/proc").counter("vmstat", key)? as f64)
-}
-
 /// Free and total memory, in bytes.
-fn ram() -> (usize, usize) {
+pub fn ram() -> (usize, usize) {
     // SAFETY: all zeros is a valid `sysinfo`, which the call fills in.
     let info = unsafe {
         let mut info: libc::sysinfo = std::mem::zeroed();
@@ -52,136 +40,161 @@ fn ram() -> (usize, usize) {
 }
 
 /// Faults once in each of `count` huge pages' worth of addresses.
-fn huge_faults(count: usize) -> Result<Mapping> {
+pub fn huge_faults(count: usize) -> Result<Mapping> {
     let mapping = Mapping::anonymous(count * HUGE_PAGE)?;
     mapping.advise(libc::MADV_HUGEPAGE)?;
     (0..count).for_each(|i| mapping.write(i * HUGE_PAGE / PAGE, 1));
     Ok(mapping)
 }
 
-/// Anonymous memory fills all but 96 MiB, and yields in holes of 1 to 8 pages while 200,000 empty
-/// tmpfs files are made.
-fn ageing(random: &mut Random) -> Result<Mapping> {
-    const SPARE: usize = 96 * MIB;
-    let memory = Mapping::anonymous((ram().0 - SPARE) / PAGE * PAGE)?;
-    memory.advise(libc::MADV_NOHUGEPAGE)?;
-    memory.fill(1);
-    for directory in (0..2000).map(|i| Path::new(DIRECTORY).join(i.to_string())) {
-        fs::create_dir(&directory)?;
-        for name in 0..100 {
-            File::create(directory.join(name.to_string()))?;
+/// Runs `work` on each CPU at once, with the CPU's number and random numbers of its own.
+pub fn on_both_cpus(
+    random: &mut Random,
+    work: impl Fn(usize, &mut Random) -> Result<Load> + Sync,
+) -> Result<Load> {
+    thread::scope(|scope| {
+        let threads = [0, 1].map(|cpu| {
+            let (mut random, work) = (Random(1 + random.below(1 << 30) as u64), &work);
+            scope.spawn(move || pin_to_cpu(cpu).and_then(|()| work(cpu, &mut random)))
+        });
+        let mut all = Load::default();
+        for thread in threads {
+            let load = thread.join().expect("a workload panicked")?;
+            all.memory.extend(load.memory);
+            all.sockets.extend(load.sockets);
         }
-        // Freed pages show only once they leave the per-CPU list, hence the limit.
-        for _ in 0..(SPARE.saturating_sub(ram().0) / (4 * PAGE)).min(16) {
-            let (first, count) = (random.below(memory.pages() - 8), 1 + random.below(8));
-            memory.advise_pages(first, count, libc::MADV_DONTNEED)?;
-        }
+        Ok(all)
+    })
+}
+
+fn path(number: usize) -> PathBuf {
+    Path::new(DIRECTORY).join(number.to_string())
+}
+
+/// Anonymous memory that fills all but 96 MiB, and yields in holes of 1 to 8 pages as the slab grows.
+///
+/// It does not go by `MemFree`, which leaves out the per-CPU lists: a kernel with longer ones would
+/// be given more memory.
+struct Yielding {
+    memory: Mapping,
+    /// The pages that it and the slab had at first.
+    budget: usize,
+}
+
+impl Yielding {
+    fn new() -> Result<Yielding> {
+        let memory = Mapping::anonymous((ram().0 - 96 * MIB) / PAGE * PAGE)?;
+        memory.advise(libc::MADV_NOHUGEPAGE)?;
+        memory.fill(1);
+        Ok(Yielding { memory, budget: Yielding::used()? })
     }
-    Ok(memory)
+
+    fn used() -> Result<usize> {
+        Ok((meminfo_kib("AnonPages:")? + meminfo_kib("Slab:")?) * 1024 / PAGE)
+    }
+
+    /// Makes a directory of a hundred empty files.
+    fn make(&self, directory: usize, random: &mut Random) -> Result<()> {
+        fs::create_dir(path(directory))?;
+        for name in 0..100 {
+            File::create(path(directory).join(name.to_string()))?;
+        }
+        for _ in 0..Yielding::used()?.saturating_sub(self.budget) / 8 {
+            let (first, count) = (random.below(self.memory.pages() - 8), 1 + random.below(8));
+            self.memory.advise_pages(first, count, libc::MADV_DONTNEED)?;
+        }
+        Ok(())
+    }
+
+    /// Each CPU makes every other directory.
+    fn make_all(&self, directories: usize, random: &mut Random) -> Result<Load> {
+        on_both_cpus(random, |cpu, random| {
+            (cpu..directories).step_by(2).try_for_each(|number| self.make(number, random))?;
+            Ok(Load::default())
+        })
+    }
+}
+
+/// 200,000 empty tmpfs files are made.
+pub fn ageing(random: &mut Random) -> Result<Load> {
+    let anonymous = Yielding::new()?;
+    anonymous.make_all(2000, random)?;
+    Ok(anonymous.memory.into())
+}
+
+/// 140,000 are made before the policy is turned on. 16 huge pages are asked for at once, and then
+/// each directory in turn is replaced.
+pub fn late(policy: &str, random: &mut Random) -> Result<Load> {
+    const DIRECTORIES: usize = 1400;
+    let anonymous = Yielding::new()?;
+    anonymous.make_all(DIRECTORIES, random)?;
+    if policy != "stock" {
+        Group::root().set("palloc.fallback", policy)?;
+    }
+    huge_faults(16)?;
+    on_both_cpus(random, |cpu, random| {
+        for number in (cpu..DIRECTORIES).step_by(2) {
+            fs::remove_dir_all(path(number))?;
+            anonymous.make(number, random)?;
+        }
+        Ok(Load::default())
+    })?;
+    Ok(anonymous.memory.into())
 }
 
 /// Files of 1 to 31 KiB, to 150% of RAM. Twenty times, a sixteenth of RAM is faulted in anew.
-fn files(random: &mut Random) -> Result<Mapping> {
+pub fn files(random: &mut Random) -> Result<Load> {
     let (total, bytes) = (ram().1, [7; 32 << 10]);
     let mut huge = Mapping::anonymous(PAGE)?;
-    for directory in (0..20).map(|i| Path::new(DIRECTORY).join(i.to_string())) {
-        fs::create_dir(&directory)?;
-        let mut written = 0;
-        while written < total * 3 / 2 / 20 {
-            let len = (1 + random.below(31)) << 10;
-            fs::write(directory.join(written.to_string()), &bytes[..len])?;
-            written += len;
-        }
+    for round in 0..20 {
+        on_both_cpus(random, |cpu, random| {
+            let (directory, mut written) = (path(2 * round + cpu), 0);
+            fs::create_dir(&directory)?;
+            while written < total * 3 / 2 / 40 {
+                let len = (1 + random.below(31)) << 10;
+                fs::write(directory.join(written.to_string()), &bytes[..len])?;
+                written += len;
+            }
+            Ok(Load::default())
+        })?;
         drop(huge);
         huge = huge_faults(total / 16 / HUGE_PAGE)?;
     }
-    Ok(huge)
+    Ok(huge.into())
 }
 
-/// A debug build of Linux's device tree compiler, four files at a time, with eight huge faults
-/// after each.
-fn compile(linux: &str) -> Result<Mapping> {
-    let dtc = Path::new(linux).join("scripts/dtc");
-    let mut sources = Vec::new();
-    for directory in [dtc.clone(), dtc.join("libfdt")] {
-        for entry in fs::read_dir(&directory).with_context(|| directory.display().to_string())? {
-            sources.push(entry?.path());
-        }
+/// One CPU reads at random from 3,000 sparse files of 256 KiB. The other makes 30,000 socket pairs, of
+/// which a quarter of the ends stay open. Ten times, 16 huge pages are faulted in anew.
+pub fn sockets(random: &mut Random) -> Result<Load> {
+    const FILES: usize = 3000;
+    const SIZE: usize = 256 << 10;
+    let limit = libc::rlimit { rlim_cur: 1 << 16, rlim_max: 1 << 16 };
+    // SAFETY: `limit` outlives the call.
+    ensure!(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) } == 0, "too few descriptors");
+    for number in 0..FILES {
+        let file = File::options().read(true).write(true).create_new(true).open(path(number))?;
+        file.set_len(SIZE as u64)?;
+        file.read_exact_at(&mut vec![0; SIZE], 0)?;
     }
-    let wanted = |name: &str| {
-        name.ends_with(".c") && !["yamltree.c", "fdtget.c", "fdtput.c"].contains(&name)
-    };
-    sources.retain(|path| path.file_name().and_then(|name| name.to_str()).is_some_and(wanted));
-    sources.sort();
-
-    let (mut jobs, mut huge) = (VecDeque::<Child>::new(), Mapping::anonymous(PAGE)?);
-    while !sources.is_empty() || !jobs.is_empty() {
-        if let Some(source) = (jobs.len() < 4).then(|| sources.pop()).flatten() {
-            let mut cc = Command::new("cc");
-            cc.args(["-g", "-c", "-DNO_YAML", "-I"]).arg(dtc.join("libfdt")).arg(source);
-            jobs.push_back(cc.current_dir(DIRECTORY).spawn().context("starting cc")?);
-        } else if let Some(mut job) = jobs.pop_front() {
-            ensure!(job.wait()?.success(), "the compile failed");
-            drop(huge);
-            huge = huge_faults(8)?;
-        }
+    let mut load = Load::default();
+    for _ in 0..10 {
+        let made = on_both_cpus(random, |cpu, random| {
+            let mut load = Load::default();
+            for _ in 0..3000 {
+                if cpu == 0 {
+                    let offset = random.below(SIZE / PAGE - 4) * PAGE;
+                    File::open(path(random.below(FILES)))?
+                        .read_exact_at(&mut [0; 4 * PAGE], offset as u64)?;
+                } else {
+                    load.sockets.extend(<[UnixStream; 2]>::from(UnixStream::pair()?));
+                }
+            }
+            load.sockets.retain(|_| random.below(4) == 0);
+            Ok(load)
+        })?;
+        load.sockets.extend(made.sockets);
+        load.memory.clear();
+        load.memory.push(huge_faults(16)?);
     }
-    Ok(huge)
-}
-
-/// Tainted blocks and the floor, with the per-CPU lists made as short as Linux allows.
-fn taint() -> Result<(f64, f64)> {
-    let knob = "/proc/sys/vm/percpu_pagelist_high_fraction";
-    let frag: Value = serde_json::from_str(&sh(&format!(
-        "echo 1000000 >{knob}; pagectl frag >/dev/null; pagectl --json frag; echo 0 >{knob}"
-    ))?)?;
-    frag["tainted"].as_f64().zip(frag["floor"].as_f64()).context("pagectl frag gave no counts")
-}
-
-/// Reserves as many huge pages as three attempts find.
-fn huge_at_rest() -> Result<f64> {
-    let script = "cd /proc/sys/vm; for attempt in 1 2 3; do echo 100000 >nr_hugepages; done; \
-        read -r count </sys/kernel/mm/hugepages/hugepages-2048kB/nr_hugepages; \
-        echo 0 >nr_hugepages; echo $count";
-    Ok(sh(script)?.trim().parse()?)
-}
-
-pub fn run(arguments: &[String]) -> Result<Value> {
-    let [workload, policy, seed, linux] = arguments else { bail!("expected four arguments") };
-    if policy != "stock" {
-        ensure!(Group::root().get("palloc.fallback")? == *policy, "{policy} is not in force");
-    }
-    fs::create_dir(DIRECTORY)?;
-    // Linux leaves THP off in a small machine.
-    fs::write("/sys/kernel/mm/transparent_hugepage/enabled", "always")?;
-    sh(&match workload.as_str() {
-        "ageing" => format!("mount -t tmpfs -o nr_inodes=0 work {DIRECTORY}"),
-        _ => format!("mkfs.ext4 -q -E lazy_itable_init=0 /dev/vda; mount /dev/vda {DIRECTORY}"),
-    })?;
-    let mut random = Random(seed.parse()?);
-    let (migrated, mut huge) = (vmstat("pgmigrate_success")?, vmstat("thp_fault_alloc")?);
-
-    mark();
-    let load = match workload.as_str() {
-        "ageing" => ageing(&mut random),
-        "files" => files(&mut random),
-        _ => compile(linux),
-    }?;
-    mark();
-
-    let migrated = vmstat("pgmigrate_success")? - migrated;
-    let mut under_load = vmstat("thp_fault_alloc")? - huge;
-    let (tainted, floor) = taint()?;
-    if workload == "ageing" {
-        // Faults during the run would have compacted the holes away.
-        huge = vmstat("thp_fault_alloc")?;
-        huge_faults(32)?;
-        under_load = vmstat("thp_fault_alloc")? - huge;
-    }
-    let failures =
-        sh("dmesg")?.matches("page allocation failure").count() as f64 + vmstat("oom_kill")?;
-    drop(load);
-    sh("sync")?;
-    let at_rest = huge_at_rest()?;
-    Ok(serde_json::to_value(Outcome { tainted, floor, under_load, at_rest, migrated, failures })?)
+    Ok(load)
 }
