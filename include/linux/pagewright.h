@@ -23,9 +23,38 @@ DECLARE_STATIC_KEY_FALSE(pagewright_withheld_key);
 #define pagewright_mirrored()	static_branch_unlikely(&pagewright_mirrored_key)
 #define pagewright_withholds()	static_branch_unlikely(&pagewright_withheld_key)
 
+#ifdef CONFIG_PAGEWRIGHT_COLORMAP
+#define VM_COLOR_SPREAD		_BITUL(57)	/* Pages go round the colours that are not restricted */
+#else
+#define VM_COLOR_SPREAD		VM_NONE
+#endif
+#define MMF_COLOR_SHELTER	56		/* See PR_COLOR_SHELTER */
+
+/* See MappingKind in rust/sys/mm.rs. */
+enum pagewright_mapping_kind {
+	PAGEWRIGHT_MAPPING_SHARED,
+	PAGEWRIGHT_MAPPING_ORDINARY,
+	PAGEWRIGHT_MAPPING_SHELTERED,
+	PAGEWRIGHT_MAPPING_RESTRICTED,
+	PAGEWRIGHT_MAPPING_SPREAD,
+};
+
+static inline u8 pagewright_mapping_kind(struct vm_area_struct *vma)
+{
+	if (unlikely(vma->vm_flags & (VM_COLOR_RESTRICT | VM_COLOR_SPREAD | VM_MAYSHARE))) {
+		if (vma->vm_flags & VM_COLOR_RESTRICT)
+			return PAGEWRIGHT_MAPPING_RESTRICTED;
+		if (vma->vm_flags & VM_COLOR_SPREAD)
+			return PAGEWRIGHT_MAPPING_SPREAD;
+		if (!vma_is_anon_shmem(vma))
+			return PAGEWRIGHT_MAPPING_SHARED;
+	}
+	return PAGEWRIGHT_MAPPING_ORDINARY + test_bit(MMF_COLOR_SHELTER, &vma->vm_mm->flags);
+}
+
 /* The members of struct pagewright_scope that each kind fills in. */
 enum pagewright_scope_kind {
-	PAGEWRIGHT_SCOPE_VMA,		/* mm, index, restricted */
+	PAGEWRIGHT_SCOPE_VMA,		/* mm, index, mapping */
 	PAGEWRIGHT_SCOPE_SWAP_PTE,	/* the same, and entry */
 	PAGEWRIGHT_SCOPE_SWAP_SLOT,	/* entry */
 	PAGEWRIGHT_SCOPE_SWAP_SHMEM,	/* entry */
@@ -33,7 +62,7 @@ enum pagewright_scope_kind {
 	PAGEWRIGHT_SCOPE_GROUP,		/* id */
 	PAGEWRIGHT_SCOPE_PAGE_CACHE,
 	PAGEWRIGHT_SCOPE_MOVE,		/* pfn, index, reason, refused */
-	PAGEWRIGHT_SCOPE_BATCH,		/* id, spread */
+	PAGEWRIGHT_SCOPE_BATCH,		/* id, recolor */
 	PAGEWRIGHT_SCOPE_EXEMPT,
 };
 
@@ -43,10 +72,10 @@ struct pagewright_scope {
 	u8 kind;
 	bool entered;
 	bool memalloc;			/* PF_MEMALLOC was set on entry */
-	bool restricted;
-	bool spread;
+	u8 mapping;			/* enum pagewright_mapping_kind */
+	bool recolor;
 	bool refused;			/* set if placement leaves the page no target */
-	u16 id;
+	u32 id;
 	enum migrate_reason reason;
 	struct mm_struct *mm;
 	pgoff_t index;
@@ -75,7 +104,7 @@ static inline void pagewright_name_page(struct pagewright_scope *scope,
 {
 	scope->mm = vma->vm_mm;
 	scope->index = vma->vm_pgoff + ((address - vma->vm_start) >> PAGE_SHIFT);
-	scope->restricted = vma->vm_flags & VM_COLOR_RESTRICT;
+	scope->mapping = pagewright_mapping_kind(vma);
 }
 
 /* Enters a scope that lasts to the end of the block. FILL sets the members of its kind. */
@@ -108,6 +137,7 @@ bool pagewright_hook_spares_group(unsigned int group);
 void pagewright_hook_killed_in_open(void);
 
 bool __pagewright_free_page(struct page *page, unsigned int order);
+void __pagewright_free_unlisted(struct page *page, unsigned int order);
 void __pagewright_free_folios(struct folio_batch *folios);
 void pagewright_drain_sets(struct zone *zone, bool force);
 void pagewright_drain_sets_of(int cpu, struct zone *zone);
@@ -147,6 +177,12 @@ static __always_inline void pagewright_block_removed(struct page *page, unsigned
 /* True if a prepared page has been freed elsewhere than to Linux's per-CPU lists. */
 #define pagewright_free_page(page, order) \
 	(pagewright_active() && __pagewright_free_page(page, order))
+
+static inline void pagewright_free_unlisted(struct page *page, unsigned int order)
+{
+	if (pagewright_active())
+		__pagewright_free_unlisted(page, order);
+}
 
 static inline void pagewright_free_folios(struct folio_batch *folios)
 {
@@ -225,6 +261,7 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 
 #else /* !CONFIG_PAGEWRIGHT */
 
+#define VM_COLOR_SPREAD					VM_NONE
 #define pagewright_active()				false
 #define pagewright_mirrored()				false
 #define pagewright_withholds()				false
@@ -232,6 +269,7 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 #define pagewright_block_added(page, order, mt)		do { } while (0)
 #define pagewright_block_removed(page, order, mt)	do { } while (0)
 #define pagewright_free_page(page, order)		false
+#define pagewright_free_unlisted(page, order)		do { } while (0)
 #define pagewright_free_folios(folios)			do { } while (0)
 #define pagewright_drain_sets(zone, force)		do { } while (0)
 #define pagewright_drain_sets_of(cpu, zone)		do { } while (0)

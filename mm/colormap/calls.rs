@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! What programs call: the `mmap` flag, the two pieces of advice and the accessed-state `prctl`.
+//! What programs call: the `mmap` flags, the advice and the two `prctl`s.
 
 use core::ops::Range;
 
 use kernel::prelude::*;
 use kernel::uaccess::{UserPtr, UserSlice};
-use pagewright::{cgroup::settings, migrate::on_request};
+use pagewright::{cgroup::settings, migrate::recolor};
 use pagewright_core::Table;
 
 use pagewright_sys::mm::LiveMm;
 
+use crate::shelter;
 use crate::sys::{self, ColorHooks, TEST_ACCESSED_MAX};
 
 struct Calls;
@@ -26,7 +27,7 @@ impl ColorHooks for Calls {
     }
 
     fn switched(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
-        on_request::switched_range(mm, addresses)
+        recolor::switched_range(mm, addresses)
     }
 
     fn test_accessed(addresses: UserPtr, count: usize, states: UserPtr, reserved: usize) -> Result {
@@ -46,5 +47,16 @@ impl ColorHooks for Calls {
         answer(&answers)?;
         sys::test_accessed(&pages, &mut answers)?;
         answer(&answers)
+    }
+
+    fn shelter(on: usize, reserved: usize) -> Result {
+        match (on, reserved) {
+            (0 | 1, 0) => shelter::set(on == 1),
+            _ => Err(EINVAL),
+        }
+    }
+
+    fn work() {
+        shelter::all();
     }
 }

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-only
-/* Helpers for restricted mappings: the VMA flag, the accessed bits and the cache's geometry. */
+/* Helpers for colours: the flags of VMAs and processes, a worker, the accessed bits and the cache's geometry. */
 #include "helpers.h"
 
 #include <linux/cacheinfo.h>
 #include <linux/mmu_notifier.h>
 #include <linux/page_idle.h>
 #include <linux/pagewalk.h>
+#include <linux/workqueue.h>
 #include <asm/tlbflush.h>
 
 static bool is_anonymous(struct vm_area_struct *vma)
@@ -35,9 +36,11 @@ int colormap_advise_vma(struct vm_area_struct *vma, unsigned long *flags, int be
 {
 	if (!is_anonymous(vma))
 		return -EINVAL;
-	*flags &= ~VM_COLOR_RESTRICT;
+	*flags &= ~(VM_COLOR_RESTRICT | VM_COLOR_SPREAD);
 	if (behavior == MADV_COLOR_RESTRICT)
 		*flags |= VM_COLOR_RESTRICT;
+	if (behavior == MADV_COLOR_SPREAD)
+		*flags |= VM_COLOR_SPREAD;
 	return 0;
 }
 
@@ -48,6 +51,29 @@ int colormap_after_advice(struct mm_struct *mm, unsigned long start, unsigned lo
 	int moved = colormap_is_advice(behavior) ? colormap_hook_advised(mm, start, end) : 0;
 
 	return error ?: moved;
+}
+
+/* Returns the caller's address space. */
+struct mm_struct *pagewright_set_shelter(bool on)
+{
+	assign_bit(MMF_COLOR_SHELTER, &current->mm->flags, on);
+	return current->mm;
+}
+
+bool pagewright_has_shelter(struct mm_struct *mm)
+{
+	return test_bit(MMF_COLOR_SHELTER, &mm->flags);
+}
+
+static void run_worker(struct work_struct *work)
+{
+	colormap_hook_work();
+}
+static DECLARE_DELAYED_WORK(worker, run_worker);
+
+void pagewright_queue_shelter(unsigned int ms)
+{
+	queue_delayed_work(system_unbound_wq, &worker, msecs_to_jiffies(ms));
 }
 
 static u8 test_accessed(struct mm_struct *mm, unsigned long address)

@@ -6,6 +6,7 @@
 #![deny(unsafe_code)]
 
 mod calls;
+mod shelter;
 #[allow(unsafe_code)]
 mod sys;
 
@@ -29,7 +30,7 @@ module! {
 
 const SHOW_CACHE_MAP: Show = |_, out| show_map(out, Color);
 
-static FILES: [File; 6] = [
+static FILES: [File; 8] = [
     File::new(Place::Sysfs, c"cache_map")
         .show(SHOW_CACHE_MAP)
         .store(|write| store_map(write.text, Color))
@@ -45,6 +46,11 @@ static FILES: [File; 6] = [
         .store(|write| store_list(write, Color, |config| &mut config.restricted)),
     File::new(Place::Groups, c"colors.restricted.written")
         .show(|id, out| show(out, |settings| Ok(settings.config(id)?.restricted))),
+    File::new(Place::Groups, c"colors.open")
+        .show(|id, out| show(out, |settings| Ok(settings.config(id)?.open)))
+        .store(|write| store_list(write, Color, |config| &mut config.open)),
+    File::new(Place::Groups, c"colors.open.effective")
+        .show(|id, out| show(out, |settings| Ok(settings.grant(id)?.open))),
 ];
 
 /// The set-index bits above the page, if the cache has a power of two of sets.
@@ -69,6 +75,7 @@ impl kernel::Module for Colormap {
             c_str!("colormap.cache_map"),
         ];
         take_boot_parameters(&names, |text| store_map(text, Color));
+        shelter::init()?;
         File::register(&FILES)?;
         Ok(Colormap)
     }

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! The system calls of restricted mappings, and the accessed bits.
+//! The system calls of restricted and spread mappings, sheltered processes, and the accessed bits.
 
 use core::ops::Range;
 
@@ -16,12 +16,35 @@ pub(crate) const TEST_ACCESSED_MAX: usize = c::COLOR_TEST_ACCESSED_MAX as usize;
 
 /// The hooks. All may sleep, and none is called with a lock held.
 pub(crate) trait ColorHooks {
-    /// A mapping is about to be made restricted, or to be switched either way.
+    /// A mapping is about to be made restricted or spread, or to be switched.
     fn before_switch(anonymous: bool) -> Result;
     /// The mappings at `addresses` have been switched.
     fn switched(mm: LiveMm<'_>, addresses: Range<usize>) -> Result;
     /// `PR_COLOR_TEST_ACCESSED`, with the caller's arguments.
     fn test_accessed(addresses: UserPtr, count: usize, states: UserPtr, reserved: usize) -> Result;
+    /// `PR_COLOR_SHELTER`. `reserved` has the bits of the last three arguments.
+    fn shelter(on: usize, reserved: usize) -> Result;
+    /// The worker, which runs after [`queue_worker`].
+    fn work();
+}
+
+/// Sets whether the current process is sheltered, and shows its address space to `then`. It is for
+/// [`ColorHooks::shelter`].
+pub(crate) fn set_shelter<R>(on: bool, then: impl FnOnce(LiveMm<'_>) -> R) -> R {
+    // SAFETY: a task in `prctl()` has an address space, holds it, and does not hold its lock.
+    then(unsafe { LiveMm::new(c::pagewright_set_shelter(on)) })
+}
+
+/// Whether a process is sheltered.
+pub(crate) fn has_shelter(mm: LiveMm<'_>) -> bool {
+    // SAFETY: by the invariant of `mm`.
+    unsafe { c::pagewright_has_shelter(mm.as_raw()) }
+}
+
+/// Has the worker run after this time, unless it is due already. Any context will do.
+pub(crate) fn queue_worker(milliseconds: u32) {
+    // SAFETY: the helper has no requirements.
+    unsafe { c::pagewright_queue_shelter(milliseconds) }
 }
 
 /// Tests and clears the accessed bits of the current process, as `<uapi/linux/colormap.h>` says.
@@ -60,6 +83,14 @@ pub(crate) mod entry {
     pub(crate) unsafe fn prctl<H: ColorHooks>(a: usize, b: usize, c: usize, d: usize) -> i32 {
         errno(H::test_accessed(a, b, c, d))
     }
+
+    pub(crate) unsafe fn shelter<H: ColorHooks>(on: usize, reserved: usize) -> i32 {
+        errno(H::shelter(on, reserved))
+    }
+
+    pub(crate) unsafe fn work<H: ColorHooks>() {
+        H::work();
+    }
 }
 
 /// Makes a type's implementation of [`ColorHooks`] the one that Linux calls.
@@ -69,6 +100,8 @@ macro_rules! export_hooks {
             colormap_hook_mmap = mmap(anonymous: bool) -> i32;
             colormap_hook_advised = advised(mm: *mut c::mm_struct, start: usize, end: usize) -> i32;
             colormap_prctl = prctl(addresses: usize, count: usize, states: usize, zero: usize) -> i32;
+            colormap_prctl_shelter = shelter(on: usize, zero: usize) -> i32;
+            colormap_hook_work = work() -> ();
         }
     };
 }

@@ -10,6 +10,7 @@ use pagewright_sys::cgroup;
 use pagewright_sys::percpu::PerCpu;
 use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
 use pagewright_sys::request::Watermark;
+use pagewright_sys::worker::WORKERS;
 
 use crate::per_group::PerGroup;
 use crate::reclaim_state::ReclaimState;
@@ -21,13 +22,31 @@ pub enum Mode {
     Open,
     /// Its restricted colours.
     Restricted,
+    /// Its colours that are not restricted.
+    Spread,
+    /// Its open colours.
+    Ordered,
     /// Its frames, a colour at a time, for pages that cease to be restricted.
     Released,
 }
 
 impl Mode {
-    pub(crate) const ALL: [Mode; 3] = [Mode::Open, Mode::Restricted, Mode::Released];
+    pub(crate) const ALL: [Mode; 5] = [
+        Mode::Open,
+        Mode::Restricted,
+        Mode::Spread,
+        Mode::Ordered,
+        Mode::Released,
+    ];
+
+    /// The worker that makes room for it, which is also its place in [`Mode::ALL`]. Nobody makes room
+    /// for released pages as such.
+    pub(crate) fn worker(self) -> usize {
+        self as usize % WORKERS
+    }
 }
+
+const _: () = assert!(Mode::Released as usize == WORKERS);
 
 /// How a group's frames stand to the root's, which are all that no exclusive group holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,7 +65,7 @@ pub(crate) struct View {
     /// See [`pagewright_core::hierarchy::Grant::domain`].
     pub(crate) domain: GroupId,
     pub(crate) standing: Standing,
-    pub(crate) placements: [Option<Shared<Placement>>; 3],
+    pub(crate) placements: [Option<Shared<Placement>>; Mode::ALL.len()],
 }
 
 /// What is counted for each group, in pages unless it says otherwise.
@@ -64,6 +83,10 @@ pub enum Counter {
     RestrictedPlaced,
     /// Pages of restricted mappings that went to the group's other colours.
     RestrictedSpilled,
+    /// New pages that went round the open or the unrestricted colours.
+    OpenPlaced,
+    /// Those that were meant to, and went to the group's other colours.
+    OpenSpilled,
     /// Large folios that were refused, one each.
     LargeRefused,
     /// Targets that migrations got.
@@ -88,8 +111,11 @@ const COUNTERS: usize = Counter::OomKill as usize + 1;
 
 /// Where [`Slot::numbers`] has a mode's allowance.
 fn allowance(mode: Mode) -> usize {
-    COUNTERS + usize::from(mode == Mode::Restricted)
+    COUNTERS + mode.worker()
 }
+
+/// Where it has the debt.
+const DEBT: usize = COUNTERS + WORKERS;
 
 #[derive(Default)]
 struct Slot {
@@ -100,12 +126,12 @@ struct Slot {
     /// 0 for the root.
     parent: AtomicU32,
     view: Rcu<View>,
-    /// Each [`Counter`], and then the two of [`Group::allowance`].
-    numbers: PerCpu<{ COUNTERS + 2 }>,
+    /// Each [`Counter`], each [`Group::allowance`], and that of [`Group::add_debt`].
+    numbers: PerCpu<{ DEBT + 1 }>,
     /// See [`Group::low_watermark`].
     low_watermark: AtomicUsize,
-    /// For the guarantee, and for the hints.
-    reclaim: [ReclaimState; 2],
+    /// For the guarantee, and for each hint.
+    reclaim: [ReclaimState; WORKERS],
 }
 
 const LIVE: u8 = 1 << Mode::ALL.len();
@@ -158,6 +184,7 @@ impl Group {
         Mode::ALL
             .into_iter()
             .for_each(|mode| _ = self.slot.numbers.take(allowance(mode)));
+        self.slot.numbers.take(DEBT);
         let flags = LIVE
             | match view.standing {
                 Standing::Rest => 0,
@@ -239,6 +266,15 @@ impl Group {
         self.slot.view.get(rcu)?.placements[mode as usize].as_ref()
     }
 
+    /// The same, or the group's frames if a hint has just been withdrawn.
+    #[inline]
+    pub(crate) fn narrowest(self, rcu: Reading<'_>, mode: Mode) -> Option<&Shared<Placement>> {
+        let placements = &self.slot.view.get(rcu)?.placements;
+        placements[mode as usize]
+            .as_ref()
+            .or(placements[Mode::Open as usize].as_ref())
+    }
+
     /// The placement for `mode` as it is now, to keep while sleeping.
     pub fn held_placement(self, mode: Mode) -> Option<Shared<Placement>> {
         rcu::read(|rcu| self.placement(rcu, mode).cloned())
@@ -251,7 +287,7 @@ impl Group {
 
     /// The state of this group's own worker for `mode`.
     pub(crate) fn reclaim_state(self, mode: Mode) -> &'static ReclaimState {
-        &self.slot.reclaim[usize::from(mode == Mode::Restricted)]
+        &self.slot.reclaim[mode.worker()]
     }
 
     /// How many pages this CPU may take from the zones before it looks at how many frames are free.
@@ -269,6 +305,16 @@ impl Group {
     #[inline(always)]
     pub(crate) fn draw(self, mode: Mode, pages: usize) -> bool {
         self.slot.numbers.add(allowance(mode), -(pages as i64)) < 0
+    }
+
+    /// Adds to this CPU's [debt](mod@pagewright_core::share), and returns it.
+    #[inline(always)]
+    pub(crate) fn add_debt(self, amount: i64) -> i64 {
+        let debt = self.slot.numbers.add(DEBT, amount);
+        if debt < 0 {
+            self.slot.numbers.set(DEBT, 0);
+        }
+        debt.max(0)
     }
 
     /// The low watermark of the group's frames at the last look. Before the first, all are below it.

@@ -8,7 +8,6 @@ use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::rcu::Reading;
 use pagewright_sys::request::{AllocRequest, Pages};
 use pagewright_sys::scope::SwapSlot;
-use pagewright_sys::worker::Worker;
 use pagewright_sys::zone::{Zone, ZoneId, ZoneLock};
 
 use crate::alloc::{fast_path, lists, ranking};
@@ -55,8 +54,8 @@ impl Hooks for Engine {
         lists::destination(rcu, pfn, order)
     }
 
-    fn fits(group: GroupId, order: Order) -> bool {
-        !Hook::Collapse.is_in() || by_linux::fits(group, order)
+    fn fits(group: GroupId, order: Order, is_sheltered: bool) -> bool {
+        !Hook::Collapse.is_in() || by_linux::fits(group, order, is_sheltered)
     }
 
     fn holds_block(zone: ZoneId, pfn: Pfn) -> bool {
@@ -69,7 +68,7 @@ impl Hooks for Engine {
             && ranker::active().map_or(true, |ranker| ranker.may_collapse(pfn))
     }
 
-    fn merge_class(pfn: Pfn) -> u16 {
+    fn merge_class(pfn: Pfn) -> u32 {
         if Hook::Merge.is_in() {
             by_linux::merge_class(pfn)
         } else {
@@ -98,7 +97,7 @@ impl Hooks for Engine {
         owner::resize_swap(area, slots)
     }
 
-    fn reclaim(group: GroupId, worker: Worker) {
+    fn reclaim(group: GroupId, worker: usize) {
         reclaim::worker::run(group, worker);
     }
 

@@ -32,6 +32,7 @@ pub mod mirror;
 mod open_zones;
 pub mod owner;
 pub mod per_group;
+pub mod pollution;
 pub mod ranker;
 mod reclaim;
 mod reclaim_state;

@@ -4,51 +4,88 @@
 //! A frame's record is written when the frame becomes a user page, and means nothing while it is
 //! free, or the kernel's and not withheld. Records are kept only while the hooks are active.
 
-use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU16, AtomicU32};
+use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU8, Ordering::Relaxed};
 
 use kernel::prelude::*;
 use pagewright_core::tags::Tags;
 use pagewright_core::{Class, GroupId, Order, Pfn, PfnRange, Placement, Shared, Table};
 use pagewright_sys::lazy::Chunk;
 use pagewright_sys::machine::cond_resched;
+use pagewright_sys::mm::MappingKind;
 use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
 use pagewright_sys::scope::{SwapSlot, SWAP_AREAS};
 
 use crate::group::{Group, Mode};
+use crate::pollution;
 
-/// A group's id, and whether the page is of a restricted mapping.
+/// Which colours a page keeps to.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Owner(pub(crate) u16);
+pub enum Coloring {
+    /// Any of its group's.
+    Plain,
+    /// The restricted ones.
+    Restricted,
+    /// The others.
+    Spread,
+    /// The group's open colours. Where it has none, those that are not restricted, for as long as
+    /// there is [`pollution`].
+    Ordinary,
+}
+
+impl Coloring {
+    /// That of a new folio in a mapping of this kind. A large one is worth more than shelter.
+    #[inline(always)]
+    pub(crate) fn of(kind: MappingKind, order: Order, group: Group) -> Coloring {
+        match kind {
+            MappingKind::Shared => Coloring::Plain,
+            MappingKind::Restricted => Coloring::Restricted,
+            MappingKind::Spread => Coloring::Spread,
+            _ if group.has(Mode::Ordered) => Coloring::Ordinary,
+            MappingKind::Sheltered if order == Order::PAGE && pollution::is_on() => {
+                Coloring::Ordinary
+            }
+            _ => Coloring::Plain,
+        }
+    }
+}
+
+/// A group's id, and above it a page's [`Coloring`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Owner(pub(crate) u32);
 
 impl Owner {
     /// Of a page from before the hooks were active, or from reclaim. It counts as the root's.
     pub const UNKNOWN: Owner = Owner(0);
 
     /// Of a kernel or hugetlb page that had to have a withheld frame. It too counts as the root's.
-    pub(crate) const INTRUDER: Owner = Owner(GroupId::LIMIT as u16);
+    pub(crate) const INTRUDER: Owner = Owner(COLORING);
 
     /// The owner of a page of the group with this id.
     #[inline]
-    pub fn new(group: GroupId, restricted: bool) -> Owner {
-        Owner::of(Some(group), restricted)
+    pub fn new(group: GroupId, coloring: Coloring) -> Owner {
+        Owner(group.0 & ID | (coloring as u32) << ID_BITS)
     }
 
-    /// The owner of a page of that group that is not restricted.
+    /// The owner of a plain page of that group.
     #[inline]
     pub fn open(group: GroupId) -> Owner {
-        Owner((group.index() % GroupId::LIMIT) as u16)
+        Owner::new(group, Coloring::Plain)
     }
 
-    #[inline]
-    pub(crate) fn of(group: Option<GroupId>, restricted: bool) -> Owner {
-        let open = group.map_or(Owner::UNKNOWN, Owner::open);
-        Owner(open.0 | if restricted { GroupId::LIMIT as u16 } else { 0 })
+    /// An owner whose pages take this mode.
+    pub(crate) fn in_mode(group: GroupId, mode: Mode) -> Owner {
+        let coloring = match mode {
+            Mode::Open | Mode::Released => Coloring::Plain,
+            Mode::Restricted => Coloring::Restricted,
+            Mode::Spread => Coloring::Spread,
+            Mode::Ordered => Coloring::Ordinary,
+        };
+        Owner::new(group, coloring)
     }
 
     #[inline]
     pub(crate) fn id(self) -> GroupId {
-        GroupId(u32::from(self.0) % GroupId::LIMIT as u32)
+        GroupId(self.0 & ID)
     }
 
     /// The group.
@@ -57,17 +94,29 @@ impl Owner {
         Group::or_root(self.id())
     }
 
-    /// Whether the page is of a restricted mapping.
+    /// Which colours the page keeps to.
     #[inline]
-    pub fn is_restricted(self) -> bool {
-        self.0 > Owner::INTRUDER.0
+    pub fn coloring(self) -> Coloring {
+        match self.0 >> ID_BITS {
+            1 => Coloring::Restricted,
+            2 => Coloring::Spread,
+            3 if self != Owner::INTRUDER => Coloring::Ordinary,
+            _ => Coloring::Plain,
+        }
     }
 
     /// The narrowest placement that `group`, which is this owner's, has for the page.
     #[inline]
     pub(crate) fn mode(self, group: Group) -> Mode {
-        if self.is_restricted() && group.has(Mode::Restricted) {
-            Mode::Restricted
+        let mode = match self.coloring() {
+            Coloring::Plain => return Mode::Open,
+            Coloring::Restricted => Mode::Restricted,
+            Coloring::Spread => Mode::Spread,
+            Coloring::Ordinary if pollution::is_on() && !group.has(Mode::Ordered) => Mode::Spread,
+            Coloring::Ordinary => Mode::Ordered,
+        };
+        if group.has(mode) {
+            mode
         } else {
             Mode::Open
         }
@@ -75,19 +124,19 @@ impl Owner {
 
     /// The record that stands for this owner.
     #[inline(always)]
-    fn record(self) -> u16 {
-        TAGS.of(self.id()) | self.0 & FLAG
+    fn record(self) -> u32 {
+        u32::from(TAGS.of(self.id())) | self.0 & COLORING
     }
 
     #[inline(always)]
-    fn recorded(record: u16) -> Owner {
-        Owner(TAGS.group(record & !FLAG).0 as u16 | record & FLAG)
+    fn recorded(record: u32) -> Owner {
+        Owner(TAGS.group((record & ID) as u16).0 | record & COLORING)
     }
 
     /// Where the page belongs, if anything constrains it.
     pub fn placement(self, rcu: Reading<'_>) -> Option<&Shared<Placement>> {
         let group = self.group()?;
-        group.placement(rcu, self.mode(group))
+        group.narrowest(rcu, self.mode(group))
     }
 
     /// Whether the block of this order around `pfn` is where the page belongs.
@@ -99,45 +148,82 @@ impl Owner {
     }
 }
 
-/// The bit of an owner, and of a record, that is no part of the id or the tag.
-const FLAG: u16 = GroupId::LIMIT as u16;
+/// The bits of an owner that are the id, and of a record that are the tag; and those above them.
+const ID_BITS: u32 = GroupId::LIMIT.ilog2();
+const ID: u32 = (1 << ID_BITS) - 1;
+const COLORING: u32 = 3 << ID_BITS;
+/// Above those, a swap slot's record has a class.
+const CLASS_SHIFT: u32 = ID_BITS + 2;
 
 static TAGS: Tags = Tags::new();
 
 const LEAF: usize = 1 << 15;
 const FAN: usize = 1 << 11;
-type Leaf = Chunk<AtomicU16, LEAF>;
 
-/// Two bytes a frame, for frame numbers of up to 37 bits.
-static FRAMES: Chunk<Chunk<Leaf, FAN>, FAN> = Chunk::new();
+/// A value for each frame that has been covered, for frame numbers of up to 37 bits.
+struct PerFrame<T: 'static>(Chunk<Chunk<Chunk<T, LEAF>, FAN>, FAN>);
 
-/// The records from `pfn` to the end of its leaf. No folio reaches past that.
-#[inline]
-fn records(Pfn(pfn): Pfn) -> Option<&'static [AtomicU16]> {
-    FRAMES.get()?.get(pfn / LEAF / FAN)?.get()?[pfn / LEAF % FAN]
-        .get()?
-        .get(pfn % LEAF..)
+impl<T: Default> PerFrame<T> {
+    /// The values from `pfn` to the end of its leaf. No folio reaches past that.
+    #[inline]
+    fn from(&self, Pfn(pfn): Pfn) -> &'static [T] {
+        let leaf = || self.0.get()?.get(pfn / LEAF / FAN)?.get()?[pfn / LEAF % FAN].get();
+        leaf().map_or(&[], |leaf| &leaf[pfn % LEAF..])
+    }
+
+    fn cover(&self, Pfn(pfn): Pfn) -> Result {
+        let branch = self.0.ensure()?.get(pfn / LEAF / FAN).ok_or(ERANGE)?;
+        branch.ensure()?[pfn / LEAF % FAN].ensure().map(drop)
+    }
 }
 
+/// A frame's tag, and [`FLAG`].
+static FRAMES: PerFrame<AtomicU16> = PerFrame(Chunk::new());
+/// The frame has a colouring, or is an intruder.
+const FLAG: u16 = 1 << ID_BITS;
+/// The colourings. They take no memory until a mapping can have one.
+static COLORINGS: PerFrame<AtomicU8> = PerFrame(Chunk::new());
+static KEEPS_COLORINGS: AtomicBool = AtomicBool::new(false);
+
 /// Makes room for the records of the frames around `pfn`.
-pub(crate) fn cover(Pfn(pfn): Pfn) -> Result {
-    FRAMES
-        .ensure()?
-        .get(pfn / LEAF / FAN)
-        .ok_or(ERANGE)?
-        .ensure()?[pfn / LEAF % FAN]
-        .ensure()?;
+pub(crate) fn cover(pfn: Pfn) -> Result {
+    if KEEPS_COLORINGS.load(Relaxed) {
+        COLORINGS.cover(pfn)?;
+    }
+    FRAMES.cover(pfn)
+}
+
+/// Records colourings from now on. `windows` has a frame of each window of memory.
+pub(crate) fn keep_colorings(mut windows: impl Iterator<Item = Pfn>) -> Result {
+    if !KEEPS_COLORINGS.load(Relaxed) {
+        windows.try_for_each(|pfn| COLORINGS.cover(pfn))?;
+        KEEPS_COLORINGS.store(true, Relaxed);
+    }
     Ok(())
+}
+
+#[inline(always)]
+fn decode(pfn: Pfn, record: u16) -> Owner {
+    match record {
+        ..FLAG => Owner::recorded(record.into()),
+        FLAG => Owner::INTRUDER,
+        _ => Owner::recorded(u32::from(record & !FLAG) | coloring_of(pfn) << ID_BITS),
+    }
+}
+
+#[inline(never)]
+fn coloring_of(pfn: Pfn) -> u32 {
+    COLORINGS
+        .from(pfn)
+        .first()
+        .map_or(0, |it| it.load(Relaxed).into())
 }
 
 /// The owner of a frame.
 #[inline]
 pub fn of(pfn: Pfn) -> Owner {
-    records(pfn)
-        .and_then(<[_]>::first)
-        .map_or(Owner::UNKNOWN, |record| {
-            Owner::recorded(record.load(Relaxed))
-        })
+    let record = FRAMES.from(pfn).first();
+    record.map_or(Owner::UNKNOWN, |record| decode(pfn, record.load(Relaxed)))
 }
 
 /// The owner of these frames, if they all have the same.
@@ -146,36 +232,50 @@ pub fn of_all(frames: PfnRange) -> Option<Owner> {
     frames.iter().all(|pfn| of(pfn) == first).then_some(first)
 }
 
-/// The frames of one window whose owner differs from that of the frame before, with that owner.
+/// The frames of one window whose record differs from that of the frame before, with their owners.
 pub(crate) fn changes(frames: PfnRange) -> impl Iterator<Item = (Pfn, Owner)> {
-    let records = records(frames.start)
-        .unwrap_or_default()
-        .iter()
-        .map(|it| it.load(Relaxed));
+    let records = FRAMES.from(frames.start).iter().map(|it| it.load(Relaxed));
     let mut last = 0;
     let changes = frames
         .iter()
         .zip(records)
         .filter(move |&(_, it)| core::mem::replace(&mut last, it) != it);
-    changes.map(|(pfn, record)| (pfn, Owner::recorded(record)))
+    changes.map(|(pfn, record)| (pfn, decode(pfn, record)))
+}
+
+/// Every change of a frame's colouring goes through here, so the count of restricted pages is exact.
+#[inline(never)]
+fn store_with_coloring(pfn: Pfn, record: &AtomicU16, new: u32) {
+    if let Some(place) = COLORINGS.from(pfn).first() {
+        let is_restricted = |coloring: u8| isize::from(coloring == Coloring::Restricted as u8);
+        let coloring = Owner(new).coloring() as u8;
+        pollution::add(is_restricted(coloring) - is_restricted(place.swap(coloring, Relaxed)));
+    }
+    record.store((new & ID) as u16 | if new > ID { FLAG } else { 0 }, Relaxed);
+}
+
+#[inline(always)]
+fn store(pfn: Pfn, record: &AtomicU16, new: u32) {
+    if u32::from(record.load(Relaxed)) | new <= ID {
+        record.store(new as u16, Relaxed);
+    } else {
+        store_with_coloring(pfn, record, new);
+    }
 }
 
 /// Records the owner of one frame.
 #[inline]
 pub fn set_one(pfn: Pfn, owner: Owner) {
-    records(pfn)
-        .and_then(<[_]>::first)
-        .inspect(|record| record.store(owner.record(), Relaxed));
+    if let Some(record) = FRAMES.from(pfn).first() {
+        store(pfn, record, owner.record());
+    }
 }
 
 /// Records the owner of frames of one folio.
 #[inline]
 pub fn set(frames: PfnRange, owner: Owner) {
-    let (records, new) = (records(frames.start).unwrap_or_default(), owner.record());
-    records
-        .iter()
-        .take(frames.len())
-        .for_each(|record| record.store(new, Relaxed));
+    let (records, new) = (frames.iter().zip(FRAMES.from(frames.start)), owner.record());
+    records.for_each(|(pfn, record)| store(pfn, record, new));
 }
 
 /// For each slot, the owner and above it the class of the page that was swapped out. It is cut into
@@ -210,24 +310,24 @@ fn with_slot<R>(slot: SwapSlot, body: impl FnOnce(&AtomicU32) -> R) -> Option<R>
 
 pub(crate) fn of_slot(slot: SwapSlot) -> (Owner, Class) {
     let record = with_slot(slot, |record| record.load(Relaxed)).unwrap_or(0);
-    (Owner::recorded(record as u16), Class((record >> 16) as u16))
+    (
+        Owner::recorded(record),
+        Class((record >> CLASS_SHIFT) as u16),
+    )
 }
 
 pub(crate) fn set_slot(slot: SwapSlot, owner: Owner, class: Class) {
     with_slot(slot, |record| {
-        record.store(
-            u32::from(class.0) << 16 | u32::from(owner.record()),
-            Relaxed,
-        )
+        record.store(u32::from(class.0) << CLASS_SHIFT | owner.record(), Relaxed)
     });
 }
 
 /// Changes every record for which `new` has a replacement. This sleeps.
-fn rewrite(new: impl Fn(u16) -> Option<u16>) {
-    let branches = FRAMES.get().into_iter().flatten().filter_map(Chunk::get);
-    for leaf in branches.flatten().filter_map(Leaf::get) {
+fn rewrite(new: impl Fn(u32) -> Option<u32>) {
+    let branches = FRAMES.0.get().into_iter().flatten().filter_map(Chunk::get);
+    for leaf in branches.flatten().filter_map(Chunk::get) {
         for record in leaf {
-            let _ = record.fetch_update(Relaxed, Relaxed, &new);
+            let _ = record.fetch_update(Relaxed, Relaxed, |old| Some(new(old.into())? as u16));
         }
         cond_resched();
     }
@@ -237,7 +337,7 @@ fn rewrite(new: impl Fn(u16) -> Option<u16>) {
     {
         for part in area.iter() {
             for record in part.iter() {
-                let change = |old: u32| Some(old & !0xffff | u32::from(new(old as u16)?));
+                let change = |old: u32| Some(old & !(ID | COLORING) | new(old & (ID | COLORING))?);
                 let _ = record.fetch_update(Relaxed, Relaxed, change);
             }
             cond_resched();
@@ -247,6 +347,7 @@ fn rewrite(new: impl Fn(u16) -> Option<u16>) {
 
 /// Forgets all records, which went stale while the hooks were off.
 pub(crate) fn forget_all() {
+    // A stale colouring is harmless: it is read only with the flag, and written along with it.
     rewrite(|record| (record != 0).then_some(0));
 }
 

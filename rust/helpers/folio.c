@@ -173,10 +173,10 @@ static struct folio *target_on_same_node(struct folio *src, unsigned long gfp)
 }
 
 static unsigned long migrate_batch(struct list_head *folios, gfp_t gfp, enum migrate_mode mode,
-				   u16 avoid, bool spread)
+				   u32 avoid, bool recolor)
 {
 	unsigned int moved = 0;
-	PAGEWRIGHT_SCOPE(BATCH, __scope.id = avoid, __scope.spread = spread);
+	PAGEWRIGHT_SCOPE(BATCH, __scope.id = avoid, __scope.recolor = recolor);
 
 	gfp |= __GFP_MOVABLE | __GFP_NOWARN | __GFP_NOMEMALLOC;
 	migrate_pages(folios, target_on_same_node, NULL, (__force unsigned long)gfp, mode,
@@ -189,15 +189,15 @@ static unsigned long migrate_batch(struct list_head *folios, gfp_t gfp, enum mig
  * Empties @folios, and returns the number of pages moved. With @in_reclaim the caller is an
  * allocation and may hold any folio's lock, so this waits no more than direct compaction does.
  */
-unsigned long pagewright_migrate(struct list_head *folios, bool in_reclaim, bool spread)
+unsigned long pagewright_migrate(struct list_head *folios, bool in_reclaim, bool recolor)
 {
 	unsigned long moved;
 	unsigned int flags;
 
 	if (!in_reclaim)
-		return migrate_batch(folios, GFP_KERNEL | __GFP_RETRY_MAYFAIL, MIGRATE_SYNC, 0, spread);
+		return migrate_batch(folios, GFP_KERNEL | __GFP_RETRY_MAYFAIL, MIGRATE_SYNC, 0, recolor);
 	flags = memalloc_noreclaim_save();
-	moved = migrate_batch(folios, GFP_NOWAIT | __GFP_THISNODE, MIGRATE_SYNC_LIGHT, 0, spread);
+	moved = migrate_batch(folios, GFP_NOWAIT | __GFP_THISNODE, MIGRATE_SYNC_LIGHT, 0, recolor);
 	memalloc_noreclaim_restore(flags);
 	return moved;
 }
@@ -206,7 +206,7 @@ unsigned long pagewright_migrate(struct list_head *folios, bool in_reclaim, bool
  * The same, out of the frames of the owner @avoid. It waits for no folio, whose I/O may be another
  * group's, but Linux may reclaim for the targets, on any node.
  */
-unsigned long pagewright_evict(struct list_head *folios, u16 avoid)
+unsigned long pagewright_evict(struct list_head *folios, u32 avoid)
 {
 	return migrate_batch(folios, GFP_KERNEL | __GFP_NORETRY, MIGRATE_ASYNC, avoid, false);
 }

@@ -144,11 +144,11 @@ struct pagewright_folio_use pagewright_folio_use(struct folio *folio, unsigned i
 void pagewright_folio_age(struct folio *folio);
 bool pagewright_folio_split(struct folio *folio);
 void pagewright_putback_unevictable(struct list_head *folios);
-unsigned long pagewright_evict(struct list_head *folios, u16 avoid);
+unsigned long pagewright_evict(struct list_head *folios, u32 avoid);
 void pagewright_folio_put(struct folio *folio);
 bool pagewright_folio_isolate(struct folio *folio, struct list_head *list);
 void pagewright_putback(struct list_head *folios);
-unsigned long pagewright_migrate(struct list_head *folios, bool in_reclaim, bool spread);
+unsigned long pagewright_migrate(struct list_head *folios, bool in_reclaim, bool recolor);
 void pagewright_drain_lru(bool all_cpus);
 void pagewright_start_writeback(void);
 
@@ -157,7 +157,7 @@ void pagewright_scope_enter_group(struct pagewright_scope *scope, u16 group);
 void pagewright_scope_leave(struct pagewright_scope *scope);
 unsigned long pagewright_swap_slot(swp_entry_t entry, unsigned int *type);
 bool pagewright_hook_constrains(unsigned int group);
-bool pagewright_hook_fits(unsigned int group, unsigned int order);
+bool pagewright_hook_fits(unsigned int group, unsigned int order, bool sheltered);
 bool pagewright_hook_may_collapse(unsigned long pfn, unsigned int group);
 bool pagewright_hook_must_split(unsigned long pfn, unsigned int order);
 void pagewright_hook_moved(unsigned long from, unsigned long to, unsigned int order);
@@ -171,9 +171,10 @@ int pagewright_hook_swap_resize(unsigned int type, unsigned long slots);
 struct pagewright_mapped {
 	unsigned long pfn;
 	unsigned long count;
+	unsigned long address;
 	pgoff_t index;
 	unsigned int order;		/* of the folio that the pages are part of */
-	bool restricted;		/* the VMA is */
+	u8 mapping;			/* enum pagewright_mapping_kind */
 	bool anon;
 	bool shared_anon;
 	bool exclusive;
@@ -194,22 +195,24 @@ int pagewright_hook_group_added(unsigned int group, unsigned int parent);
 void pagewright_hook_group_removed(unsigned int group);
 void pagewright_hook_group_freed(unsigned int group);
 
+enum { PAGEWRIGHT_WORKERS = 4 };
+
 struct pagewright_css {
 	struct cgroup_subsys_state css;
 	struct cgroup_file events;
-	/* For the group's frames, and for its restricted colours. */
+	/* For the group's frames, and for each set of colours that its mappings can keep to. */
 	struct pagewright_worker {
 		struct work_struct work;
 		struct pagewright_css *group;
-	} workers[2];
+	} workers[PAGEWRIGHT_WORKERS];
 };
 
 /* worker.c */
 void pagewright_init_workers(struct pagewright_css *group);
-bool pagewright_wake_worker(unsigned int group, bool restricted);
+bool pagewright_wake_worker(unsigned int group, unsigned int worker);
 void pagewright_wait_for_change(const u32 *word, u32 seen, unsigned int ms);
 void pagewright_wake_waiters(void);
-void pagewright_hook_reclaim(unsigned int group, bool restricted);
+void pagewright_hook_reclaim(unsigned int group, unsigned int worker);
 
 /* files.c */
 enum {

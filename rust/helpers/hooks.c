@@ -28,7 +28,8 @@ bool __pagewright_may_collapse(struct folio *folio, struct mm_struct *mm)
 
 bool __pagewright_fits(struct mm_struct *mm, unsigned int order)
 {
-	return pagewright_hook_fits(pagewright_mm_group(mm), order);
+	return pagewright_hook_fits(pagewright_mm_group(mm), order,
+				    test_bit(MMF_COLOR_SHELTER, &mm->flags));
 }
 
 struct folio *__pagewright_new_folio(new_folio_t get, struct folio *src, unsigned long private,

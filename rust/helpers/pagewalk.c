@@ -30,9 +30,10 @@ static void visit_pages(struct mm_walk *walk, struct page *page, unsigned long a
 	struct pagewright_mapped pages = {
 		.pfn = page_to_pfn(page),
 		.count = count,
+		.address = address,
 		.index = linear_page_index(walk->vma, address),
 		.order = folio_order(folio),
-		.restricted = walk->vma->vm_flags & VM_COLOR_RESTRICT,
+		.mapping = pagewright_mapping_kind(walk->vma),
 		.anon = folio_test_anon(folio),
 		.shared_anon = vma_is_anon_shmem(walk->vma),
 		.exclusive = !folio_likely_mapped_shared(folio),
@@ -77,7 +78,8 @@ static int visit_pmd(pmd_t *pmd, unsigned long address, unsigned long end, struc
 
 /*
  * Shows @visit the pages mapped in a range, under the page table lock, and isolates those for
- * which it returns true. KSM and hugetlb pages are left out.
+ * which it returns true. KSM and hugetlb pages are left out. A kernel thread cannot be killed, so
+ * it gets -EBUSY instead of waiting for a lock that the process can hold for as long as it likes.
  */
 int pagewright_walk_mm(struct mm_struct *mm, unsigned long start, unsigned long end,
 		       bool (*visit)(void *closure, const struct pagewright_mapped *pages),
@@ -85,8 +87,12 @@ int pagewright_walk_mm(struct mm_struct *mm, unsigned long start, unsigned long 
 {
 	static const struct mm_walk_ops ops = { .pmd_entry = visit_pmd, .walk_lock = PGWALK_RDLOCK };
 	struct visitor visitor = { visit, closure, isolated };
-	int error = mmap_read_lock_killable(mm);
+	int error;
 
+	if (current->flags & PF_KTHREAD)
+		error = mmap_read_trylock(mm) ? 0 : -EBUSY;
+	else
+		error = mmap_read_lock_killable(mm);
 	if (error)
 		return error;
 	error = walk_page_range(mm, start, min(end, TASK_SIZE_MAX), &ops, &visitor);

@@ -14,7 +14,7 @@ static void run_worker(struct work_struct *work)
 	struct pagewright_worker *worker = container_of(work, struct pagewright_worker, work);
 	struct pagewright_css *group = worker->group;
 
-	pagewright_hook_reclaim(group->css.id, worker != group->workers);
+	pagewright_hook_reclaim(group->css.id, worker - group->workers);
 	css_put(&group->css);
 }
 
@@ -27,7 +27,7 @@ void pagewright_init_workers(struct pagewright_css *group)
 }
 
 /* Has the worker run once more from now on. False if the group is gone. */
-bool pagewright_wake_worker(unsigned int group, bool restricted)
+bool pagewright_wake_worker(unsigned int group, unsigned int worker)
 {
 	struct cgroup_subsys_state *css;
 
@@ -35,7 +35,7 @@ bool pagewright_wake_worker(unsigned int group, bool restricted)
 	css = css_from_id(group, &palloc_cgrp_subsys);
 	if (!queue || !css || !css_tryget(css))
 		return false;
-	if (!queue_work(queue, &container_of(css, struct pagewright_css, css)->workers[restricted].work))
+	if (!queue_work(queue, &container_of(css, struct pagewright_css, css)->workers[worker].work))
 		css_put(css);
 	return true;
 }

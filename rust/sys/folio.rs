@@ -157,10 +157,10 @@ pub enum Caller {
 pub enum MoveGoal {
     /// Each folio to where it belongs.
     Place,
-    /// The same, for a mapping that has been switched between open and restricted.
+    /// The same, for a mapping that has been switched to other colours.
     Recolor,
     /// See [`Batch::evict`].
-    Evict(u16),
+    Evict(u32),
 }
 
 /// Folios that have been taken off their LRU lists.
@@ -219,7 +219,7 @@ impl Batch<'_> {
 
     /// The same, out of the frames of the owner with this record, which is not 0. It waits for no
     /// folio, but Linux may reclaim for the targets.
-    pub fn evict(&mut self, owner: u16) -> usize {
+    pub fn evict(&mut self, owner: u32) -> usize {
         self.leave_locked();
         // SAFETY: by the invariant.
         unsafe { c::pagewright_evict(self.0, owner) }

@@ -17,7 +17,6 @@ use crate::machine::{CpusLocked, GEOMETRY};
 use crate::rcu::Reading;
 use crate::request::{lend, without_runs, AllocRequest, Pages, Picker, NO_KEY};
 use crate::scope::SwapSlot;
-use crate::worker::Worker;
 use crate::zone::{list_type, ZoneId, ZoneLock};
 
 /// Compaction's need for a place to move one folio to.
@@ -97,13 +96,13 @@ pub trait Hooks {
     /// The block at `pfn` is being freed, and Linux would keep it on a per-CPU list.
     fn freed(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destination;
     /// Whether the group's frames have a block of this order, free or not.
-    fn fits(group: GroupId, order: Order) -> bool;
+    fn fits(group: GroupId, order: Order, is_sheltered: bool) -> bool;
     /// Whether the pageblock at `pfn` has a placed page that compaction has nowhere to move to.
     fn holds_block(zone: ZoneId, pfn: Pfn) -> bool;
     /// Whether the folio at `pfn` may become part of a huge page of this group.
     fn may_collapse(pfn: Pfn, group: GroupId) -> bool;
     /// KSM merges only pages for which this is the same.
-    fn merge_class(pfn: Pfn) -> u16;
+    fn merge_class(pfn: Pfn) -> u32;
     /// Whether a large folio must be split before it is moved.
     fn must_split(frames: PfnRange) -> bool;
     /// A folio is about to be copied to `to`.
@@ -116,7 +115,7 @@ pub trait Hooks {
     /// A swap area now has this many slots. It may sleep.
     fn swap_resized(area: usize, slots: usize) -> Result;
     /// Runs a worker that [`crate::worker::wake`] has woken. It may sleep.
-    fn reclaim(group: GroupId, worker: Worker);
+    fn reclaim(group: GroupId, worker: usize);
     /// A group has been made. It may sleep, as may all that follow.
     fn group_added(group: GroupId, parent: GroupId) -> Result;
     /// A group has no tasks or children left, and is being removed.
@@ -176,8 +175,8 @@ pub mod entry {
         }
     }
 
-    pub unsafe fn fits<H: Hooks>(group: c_uint, order: c_uint) -> bool {
-        H::fits(GroupId(group), Order(order))
+    pub unsafe fn fits<H: Hooks>(group: c_uint, order: c_uint, sheltered: bool) -> bool {
+        H::fits(GroupId(group), Order(order), sheltered)
     }
 
     pub unsafe fn holds_block<H: Hooks>(pfn: usize, zone: c_uint) -> bool {
@@ -189,7 +188,7 @@ pub mod entry {
     }
 
     pub unsafe fn merge_class<H: Hooks>(pfn: usize) -> c_int {
-        H::merge_class(Pfn(pfn)).into()
+        H::merge_class(Pfn(pfn)) as c_int
     }
 
     pub unsafe fn must_split<H: Hooks>(pfn: usize, order: c_uint) -> bool {
@@ -233,15 +232,8 @@ pub mod entry {
         errno(H::swap_resized(area as usize, slots))
     }
 
-    pub unsafe fn reclaim<H: Hooks>(group: c_uint, restricted: bool) {
-        H::reclaim(
-            GroupId(group),
-            if restricted {
-                Worker::Restricted
-            } else {
-                Worker::Frames
-            },
-        );
+    pub unsafe fn reclaim<H: Hooks>(group: c_uint, worker: c_uint) {
+        H::reclaim(GroupId(group), worker as usize);
     }
 
     pub unsafe fn group_added<H: Hooks>(group: c_uint, parent: c_uint) -> c_int {
@@ -295,7 +287,7 @@ macro_rules! export_hooks {
                 block_removed(zone: u32, pfn: usize, order: u32, mt: i32) -> ();
             pagewright_hook_constrains = constrains(group: u32) -> bool;
             pagewright_hook_freed = freed(pfn: usize, order: u32) -> u64;
-            pagewright_hook_fits = fits(group: u32, order: u32) -> bool;
+            pagewright_hook_fits = fits(group: u32, order: u32, sheltered: bool) -> bool;
             pagewright_hook_holds_block = holds_block(pfn: usize, zone: u32) -> bool;
             pagewright_hook_may_collapse = may_collapse(pfn: usize, group: u32) -> bool;
             pagewright_hook_merge_class = merge_class(pfn: usize) -> i32;
@@ -306,7 +298,7 @@ macro_rules! export_hooks {
             ) -> bool;
             pagewright_hook_swapped = swapped(pfn: usize, order: u32, area: u32, offset: usize) -> ();
             pagewright_hook_swap_resize = swap_resize(area: u32, slots: usize) -> i32;
-            pagewright_hook_reclaim = reclaim(group: u32, restricted: bool) -> ();
+            pagewright_hook_reclaim = reclaim(group: u32, worker: u32) -> ();
             pagewright_hook_group_added = group_added(group: u32, parent: u32) -> i32;
             pagewright_hook_group_removed = group_removed(group: u32) -> ();
             pagewright_hook_group_freed = group_freed(group: u32) -> ();

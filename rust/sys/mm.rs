@@ -13,6 +13,34 @@ use crate::c;
 use crate::ffi::{erase, unerase};
 use crate::folio::Batch;
 
+/// What a mapping, or its process, asks of its new pages' colours.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum MappingKind {
+    /// Nothing: they are a file's.
+    Shared,
+    /// Nothing, and they are anonymous.
+    Ordinary,
+    /// They are anonymous, and are to keep out of the restricted colours while those are in use.
+    Sheltered,
+    /// That they go round the restricted colours.
+    Restricted,
+    /// That they go round the others.
+    Spread,
+}
+
+impl MappingKind {
+    #[inline(always)]
+    pub(crate) fn new(kind: u8) -> MappingKind {
+        match kind.into() {
+            c::PAGEWRIGHT_MAPPING_ORDINARY => MappingKind::Ordinary,
+            c::PAGEWRIGHT_MAPPING_SHELTERED => MappingKind::Sheltered,
+            c::PAGEWRIGHT_MAPPING_RESTRICTED => MappingKind::Restricted,
+            c::PAGEWRIGHT_MAPPING_SPREAD => MappingKind::Spread,
+            _ => MappingKind::Shared,
+        }
+    }
+}
+
 /// Pages of one folio that are mapped one after another.
 pub type Mapped = c::pagewright_mapped;
 
@@ -20,6 +48,11 @@ impl Mapped {
     /// Their frames.
     pub fn frames(&self) -> PfnRange {
         Pfn(self.pfn).run_of(self.count)
+    }
+
+    /// The kind of the mapping.
+    pub fn kind(&self) -> MappingKind {
+        MappingKind::new(self.mapping)
     }
 
     /// The order of their folio.
@@ -81,7 +114,8 @@ impl LiveMm<'_> {
     }
 
     /// Shows `visit` the pages that are mapped in `addresses`, and adds to `batch` those for which
-    /// it returns true. It runs under a page table lock. The walk fails if the task is killed.
+    /// it returns true. It runs under a page table lock. The walk fails if the task is killed,
+    /// and in a kernel thread if the address space is locked.
     pub fn walk<F: FnMut(&Mapped) -> bool>(
         self,
         addresses: Range<usize>,

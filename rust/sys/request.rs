@@ -14,7 +14,7 @@ use pagewright_core::{GroupId, Order, Pfn, Run};
 use crate::c;
 use crate::ffi::{erase, unerase};
 use crate::gfp::Gfp;
-use crate::mm::Mm;
+use crate::mm::{MappingKind, Mm};
 use crate::scope::Scope;
 use crate::zone::{list_type, ZoneLock};
 use crate::zone_set::ZoneSet;
@@ -277,14 +277,12 @@ impl<'a> AllocRequest<'a> {
             .flatten()
     }
 
-    /// Whether a task that is neither a kernel thread nor reclaiming is in a fault of its own, in a
-    /// mapping that is not restricted.
+    /// The kind of the mapping, if a task that is neither a kernel thread nor reclaiming is in a
+    /// fault of its own.
     #[inline]
-    pub fn is_own_open_fault(&self) -> bool {
-        self.facts().task_flags & (c::PF_MEMALLOC | c::PF_KTHREAD) == 0
-            && self
-                .scope()
-                .is_some_and(|scope| scope.is_open_fault_in(self.facts().mm))
+    pub fn own_fault(&self) -> Option<MappingKind> {
+        let is_own = self.facts().task_flags & (c::PF_MEMALLOC | c::PF_KTHREAD) == 0;
+        self.scope().filter(|_| is_own)?.fault_in(self.facts().mm)
     }
 
     /// The task's place in its rotation, which then moves on by so many pages.

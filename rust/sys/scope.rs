@@ -9,7 +9,7 @@ use pagewright_core::{GroupId, Pfn};
 
 use crate::c;
 use crate::folio::MoveGoal;
-use crate::mm::Mm;
+use crate::mm::{MappingKind, Mm};
 
 /// A place in a swap area.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,8 +30,8 @@ pub struct MappedPage<'a> {
     pub mm: Mm<'a>,
     /// The page's offset in what is mapped. `mremap` keeps it.
     pub index: usize,
-    /// Whether the mapping is restricted.
-    pub restricted: bool,
+    /// The kind of the mapping.
+    pub kind: MappingKind,
 }
 
 /// A folio that is being migrated.
@@ -103,13 +103,12 @@ impl<'a> Scope<'a> {
     }
 
     #[inline]
-    pub(crate) fn is_open_fault_in(self, mm: *mut c::mm_struct) -> bool {
+    pub(crate) fn fault_in(self, mm: *mut c::mm_struct) -> Option<MappingKind> {
         let scope = self.0.as_ptr();
         // SAFETY: by the invariant. The other members are read only for the kind that has them.
         unsafe {
-            u32::from((*scope).kind) == c::PAGEWRIGHT_SCOPE_VMA
-                && (*scope).mm == mm
-                && !(*scope).restricted
+            (u32::from((*scope).kind) == c::PAGEWRIGHT_SCOPE_VMA && (*scope).mm == mm)
+                .then(|| MappingKind::new((*scope).mapping))
         }
     }
 
@@ -122,7 +121,7 @@ impl<'a> Scope<'a> {
             let page = || MappedPage {
                 mm: Mm::new((*scope).mm),
                 index: (*scope).index,
-                restricted: (*scope).restricted,
+                kind: MappingKind::new((*scope).mapping),
             };
             let slot = || {
                 let mut area = 0;
@@ -138,7 +137,7 @@ impl<'a> Scope<'a> {
                 c::PAGEWRIGHT_SCOPE_SWAP_SLOT => Purpose::SwapSlot(slot()),
                 c::PAGEWRIGHT_SCOPE_SWAP_SHMEM => Purpose::SwapShmem(slot()),
                 c::PAGEWRIGHT_SCOPE_MM => Purpose::Process(Mm::new((*scope).mm)),
-                c::PAGEWRIGHT_SCOPE_GROUP => Purpose::Group(GroupId((*scope).id.into())),
+                c::PAGEWRIGHT_SCOPE_GROUP => Purpose::Group(GroupId((*scope).id)),
                 c::PAGEWRIGHT_SCOPE_PAGE_CACHE => Purpose::PageCache,
                 c::PAGEWRIGHT_SCOPE_MOVE => Purpose::Move(Move {
                     from: Pfn((*scope).pfn),
@@ -149,7 +148,7 @@ impl<'a> Scope<'a> {
                     ),
                 }),
                 c::PAGEWRIGHT_SCOPE_BATCH => Purpose::Batch(match (*scope).id {
-                    0 if (*scope).spread => MoveGoal::Recolor,
+                    0 if (*scope).recolor => MoveGoal::Recolor,
                     0 => MoveGoal::Place,
                     owner => MoveGoal::Evict(owner),
                 }),

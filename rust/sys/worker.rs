@@ -7,19 +7,13 @@ use pagewright_core::GroupId;
 
 use crate::c;
 
-/// One of a group's two workers.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Worker {
-    /// For its frames.
-    Frames,
-    /// For its restricted colours.
-    Restricted,
-}
+/// How many workers a group has.
+pub const WORKERS: usize = c::PAGEWRIGHT_WORKERS as usize;
 
 /// Has [`crate::hooks::Hooks::reclaim`] run once more from now on. False if the group is gone.
-pub fn wake(group: GroupId, worker: Worker) -> bool {
-    // SAFETY: the helper looks the id up.
-    unsafe { c::pagewright_wake_worker(group.0, worker == Worker::Restricted) }
+pub fn wake(group: GroupId, worker: usize) -> bool {
+    // SAFETY: the helper looks the id up, and there is such a worker.
+    unsafe { c::pagewright_wake_worker(group.0, (worker % WORKERS) as u32) }
 }
 
 /// A count of events, for which tasks can wait.

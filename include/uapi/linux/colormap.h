@@ -4,10 +4,21 @@
 
 /* mmap() flag for anonymous memory: take pages from palloc.colors.restricted. */
 #define MAP_COLOR_RESTRICT	0x2000000
+/* Or go round the colours that are not restricted, page by page. */
+#define MAP_COLOR_SPREAD	0x1000000
 
 /* madvise(): switch a range and move its pages. A length of 0 probes for support. */
 #define MADV_COLOR_RESTRICT	240
 #define MADV_COLOR_OPEN		241
+#define MADV_COLOR_SPREAD	242
+
+/*
+ * prctl(PR_COLOR_SHELTER, on, 0, 0, 0)
+ *
+ * While restricted mappings are in use on the machine, the process's ordinary anonymous memory is
+ * placed like a spread mapping, except for its large folios. A fork inherits this; exec ends it.
+ */
+#define PR_COLOR_SHELTER	0x50575348
 
 /*
  * prctl(PR_COLOR_TEST_ACCESSED, const __u64 *addresses, count, __u8 *states, 0)

@@ -14,6 +14,8 @@ pub struct GroupConfig {
     pub frames: Frames,
     /// The colours of restricted mappings.
     pub restricted: Set,
+    /// The colours that ordinary anonymous mappings go round.
+    pub open: Set,
     /// Whether `frames` are withdrawn from the groups outside this one's subtree.
     pub exclusive: bool,
 }
@@ -25,6 +27,8 @@ pub struct Grant {
     pub effective: Frames,
     /// The colours of its restricted mappings.
     pub restricted: Set,
+    /// Those that its ordinary anonymous mappings go round. With none, they are placed like its other pages.
+    pub open: Set,
     /// The bins and colours that it withdraws from others.
     pub claim: Frames,
     /// Those that its descendants withdraw.
@@ -42,6 +46,11 @@ pub struct Grant {
 }
 
 impl Grant {
+    /// The colours of the mappings that keep out of the restricted ones.
+    pub fn unrestricted(&self) -> Set {
+        (self.open - self.restricted).or(self.reachable - self.restricted)
+    }
+
     /// What a new child of this group gets.
     pub fn inherited(&self) -> Grant {
         Grant {
@@ -244,11 +253,16 @@ impl Hierarchy {
                 return Err(Conflict::NothingLeft(id));
             }
             let effective = keep(&granted);
-            let inherited = above.map_or(Set::EMPTY, |above| above.written_restricted) & reachable;
-            let written_restricted = (config.restricted & inherited.or(reachable)).or(inherited);
+            // A group chooses among its parent's, if that has any that it can reach.
+            let narrow = |own: Set, of: fn(&Grant) -> Set| {
+                let inherited = above.map_or(Set::EMPTY, of) & reachable;
+                (own & inherited.or(reachable)).or(inherited)
+            };
+            let written_restricted = narrow(config.restricted, |above| above.written_restricted);
             grants[id] = Some(Grant {
                 effective,
                 restricted: written_restricted.or(highest_eighth(&reachable)),
+                open: narrow(config.open, |above| above.open),
                 claim: claims[id],
                 claimed_below: below[id],
                 spread: spread(&granted, above.map_or(Spread::Packed, |above| above.spread)),

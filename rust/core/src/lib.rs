@@ -54,6 +54,7 @@ mod placement;
 pub mod reclaim;
 mod rotation;
 pub mod set;
+pub mod share;
 mod sort;
 pub mod tags;
 pub mod text;

@@ -2,7 +2,7 @@
 //! Which free list serves a request. The order is `__rmqueue()`'s, so migratetypes keep their
 //! meaning. All of this runs under the zone's lock.
 
-use crate::{Class, Filter, Found, Index, MigrateType, Order, Orders, Pfn};
+use crate::{Class, Filter, Found, Index, MigrateType, Order, Orders, Pfn, Spread};
 
 /// When a request may borrow from CMA areas.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -142,8 +142,8 @@ fn pick_any(
 }
 
 /// Chooses where compaction moves the block at `source`: into a later, partly used, movable
-/// pageblock, as Linux's free scanner does, and into the same class if it can. A free block that
-/// already has the order of the compaction's `goal` is not broken up.
+/// pageblock, as Linux's free scanner does, and into the same class if it can. A page that has its
+/// turn must. A free block that already has the order of the compaction's `goal` is not broken up.
 pub fn compaction_target(
     index: &Index,
     source: Pfn,
@@ -164,6 +164,10 @@ pub fn compaction_target(
     let same = filter
         .accepts(source, order)
         .then(|| index.layout().class_of(source));
+    let keeps_turn = same.is_some()
+        && filter
+            .within
+            .is_some_and(|it| it.spread() == Spread::InTurn);
     same.and_then(|class| search(Some(class)))
-        .or_else(|| search(None))
+        .or_else(|| (!keeps_turn).then(|| search(None))?)
 }

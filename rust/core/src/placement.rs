@@ -200,8 +200,18 @@ impl Placement {
         self.holds(Bits(0), self.layout.depth(order), self.layout.class_of(pfn))
     }
 
-    /// Whether any block of this order is wholly allowed.
+    /// How many bins or colours its pages go round.
+    #[inline]
+    pub fn lanes(&self) -> usize {
+        self.rotation.lanes
+    }
+
+    /// Whether any block of this order is wholly allowed. Where pages keep their turns, a large one
+    /// also has to hold a whole round.
     pub fn fits(&self, order: Order) -> bool {
+        if self.spread == Spread::InTurn && order > Order::PAGE && order.pages() < self.lanes() {
+            return false;
+        }
         let top = self.layout.window_depth();
         let cosets = self.holders.get(holder_slot(self.layout.depth(order), top));
         cosets.is_some_and(|cosets| cosets.words().iter().any(|&word| word != 0))

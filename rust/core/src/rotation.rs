@@ -103,6 +103,8 @@ impl Run {
 pub(crate) struct Rotation {
     classes: Table<Class>,
     run: Run,
+    /// The number of lanes.
+    pub(crate) lanes: usize,
 }
 
 impl Rotation {
@@ -122,7 +124,7 @@ impl Rotation {
             Spread::InTurn => (Dimension::Color, Order::PAGE),
         };
         let lane = |class: Class| layout.values(class)[dimension];
-        let count = classes
+        let all_lanes = classes
             .iter()
             .map(|&class| lane(class))
             .collect::<Set>()
@@ -130,7 +132,7 @@ impl Rotation {
         let run = Order(1)
             .through(longest)
             .rev()
-            .find_map(|order| Run::across(layout, order, dimension, count));
+            .find_map(|order| Run::across(layout, order, dimension, all_lanes));
         let run = run.unwrap_or_default();
         let size = run.order.pages();
 
@@ -159,7 +161,11 @@ impl Rotation {
                 shift(first, ((phase >> 16) % size) ^ run.step(turn % size))
             },
         )?;
-        Ok(Rotation { classes, run })
+        Ok(Rotation {
+            classes,
+            run,
+            lanes: all_lanes,
+        })
     }
 
     #[inline]

@@ -12,8 +12,8 @@ use proptest::prelude::*;
 fn ask(bins: &str, colors: &str, exclusive: bool) -> GroupConfig {
     GroupConfig {
         frames: Pair([list(bins), list(colors)]),
-        restricted: Set::EMPTY,
         exclusive,
+        ..GroupConfig::default()
     }
 }
 
@@ -119,6 +119,29 @@ fn restricted_colours_default_to_the_highest_eighth_that_has_memory() {
     assert_eq!(restricted, ["14-15", "3", "12", "1-2", "2", "9"]);
 }
 
+#[test]
+fn open_colours_are_inherited_and_narrowed_and_the_unrestricted_ones_follow() {
+    let open = |colors: &str| GroupConfig {
+        open: list(colors),
+        ..GroupConfig::default()
+    };
+    let groups = [
+        (1, open("4-7,15")),
+        (2, open("")),
+        (2, open("6-9")),
+        (2, open("8-9")),
+        (2, ask("", "0-5", false)),
+        (1, open("15")),
+    ];
+    let shown = |grant: &Grant| format!("{} {}", grant.open, grant.unrestricted());
+    let found: Vec<String> = resolve(&groups).unwrap().iter().map(shown).collect();
+    let parent = "4-7,15 4-7";
+    assert_eq!(
+        found,
+        [" 0-13", parent, parent, "6-7 6-7", parent, "4-5 4", "15 0-13"]
+    );
+}
+
 fn any_groups() -> impl Strategy<Value = Vec<(usize, GroupConfig)>> {
     let set = || {
         prop_oneof![
@@ -132,6 +155,7 @@ fn any_groups() -> impl Strategy<Value = Vec<(usize, GroupConfig)>> {
         |(bins, colors, restricted, exclusive)| GroupConfig {
             frames: Pair([bins, colors]),
             restricted,
+            open: restricted | bins,
             exclusive,
         },
     );
@@ -153,7 +177,7 @@ proptest! {
         for (id, grant) in (1..).zip(&grants) {
             let has_memory = (0..512).any(|pfn| grant.effective.allows(Pair([pfn & 3 | pfn >> 7 << 2, pfn & 15])));
             prop_assert!(has_memory && !grant.restricted.is_empty());
-            prop_assert!((grant.restricted - grant.effective[Color]).is_empty());
+            prop_assert!(((grant.restricted | grant.open | grant.unrestricted()) - grant.effective[Color]).is_empty());
             for above in lineage(id).map(|above| &grants[above - 1]) {
                 prop_assert!(grant.effective.within(&Pair::build(|d| above.effective[d] | above.claimed_below[d])));
             }

@@ -11,7 +11,7 @@ use pagewright_sys::scope::{MappedPage, Move, Purpose, Scope, SwapSlot};
 use super::user::{ClassHint, MoveReason, UserAlloc};
 use crate::fault_inject::{self, Hook};
 use crate::group::{Group, Mode};
-use crate::owner::{self, Owner};
+use crate::owner::{self, Coloring, Owner};
 
 /// The flags that tell a user page from the kernel's.
 pub(super) const USER_PAGE: Gfp = Gfp::MOVABLE.and(Gfp::HARDWALL);
@@ -108,24 +108,29 @@ fn for_slot(
         _ => return Some(AllocKind::User(recorded)),
     };
     let faulting = for_page(request, page)?;
-    Some(match faulting.owner == recorded.owner {
-        _ if slot == asked => AllocKind::User(faulting),
-        true => AllocKind::User(recorded),
-        false => AllocKind::Unwanted,
-    })
+    // A mapping's pages are ordinary or plain by how things stood at their faults.
+    let asked_for = |owner: Owner| match owner.coloring() {
+        Coloring::Ordinary => Owner::open(owner.id()),
+        _ => owner,
+    };
+    Some(
+        match asked_for(faulting.owner) == asked_for(recorded.owner) {
+            _ if slot == asked => AllocKind::User(faulting),
+            true => AllocKind::User(recorded),
+            false => AllocKind::Unwanted,
+        },
+    )
 }
 
 #[inline(always)]
 fn for_page(request: &AllocRequest<'_>, page: MappedPage<'_>) -> Option<UserAlloc> {
-    let hint = if page.restricted {
-        ClassHint::Offset(page.index)
-    } else {
-        ClassHint::Next
+    let group = Group::or_root(group_of(request, page.mm))?;
+    let coloring = Coloring::of(page.kind, request.order(), group);
+    let hint = match coloring {
+        Coloring::Plain => ClassHint::Next,
+        _ => ClassHint::Offset(page.index),
     };
-    UserAlloc::new(
-        Owner::new(group_of(request, page.mm), page.restricted),
-        hint,
-    )
+    UserAlloc::new(Owner::new(group.id(), coloring), hint)
 }
 
 fn for_move(what: Move, outer: Option<Purpose<'_>>) -> Option<UserAlloc> {

@@ -1,24 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! A short cut for the commonest request: one page, for a task's fault in its own open mapping.
+//! A short cut for the commonest request: one page, for a task's fault in a mapping of its own
+//! that keeps to no colours.
 
 use pagewright_core::Order;
 use pagewright_sys::request::{AllocRequest, Pages};
 
 use super::classify::USER_PAGE;
-use super::{linux, lists, place};
+use super::{balance, lists, place};
 use crate::fault_inject::Hook;
 use crate::group::{Counter, Group, Mode, Standing};
-use crate::owner::{self, Owner};
+use crate::owner::{self, Coloring, Owner};
 use crate::withheld;
 
 /// The task's group, if the request is of that sort.
 #[inline(always)]
 pub(super) fn group_of(request: &AllocRequest<'_>) -> Option<Group> {
-    let applies = request.order() == Order::PAGE
-        && request.gfp().has(USER_PAGE)
-        && request.is_own_open_fault()
-        && Hook::Allocate.is_in();
-    applies.then(|| Group::get(request.task_group()))?
+    let applies =
+        request.order() == Order::PAGE && request.gfp().has(USER_PAGE) && Hook::Allocate.is_in();
+    let kind = applies.then(|| request.own_fault())??;
+    Group::get(request.task_group())
+        .filter(|&group| Coloring::of(kind, Order::PAGE, group) == Coloring::Plain)
 }
 
 #[inline(always)]
@@ -33,10 +34,10 @@ pub(crate) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
 #[inline(always)]
 pub(super) fn serve_for(group: Group, request: &AllocRequest<'_>) -> Option<Pages> {
     let page = if !group.has(Mode::Open) {
-        linux::ask(request)?
+        balance::ask(request, group)?
     } else {
         let page = match group.standing() {
-            Standing::Rest => Some(linux::ask(request)?)
+            Standing::Rest => Some(balance::ask(request, group)?)
                 .filter(|page| !withheld::touches(page.pfn(), Order::PAGE)),
             _ => lists::take(request, group),
         };

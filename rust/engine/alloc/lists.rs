@@ -11,7 +11,7 @@ use pagewright_sys::request::{AllocRequest, Pages, Reach, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
 use crate::group::{Group, Mode, Standing};
-use crate::owner::{self, Owner};
+use crate::owner::{self, Coloring, Owner};
 use crate::{indexes, ranker, reclaim, withheld};
 
 #[inline(always)]
@@ -188,7 +188,8 @@ fn elsewhere(
 pub(crate) fn destination(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destination {
     let owner = owner::of(pfn);
     let group = Group::get(owner.id()).filter(|group| group.standing() != Standing::Rest);
-    if group.is_none() && !owner.is_restricted() {
+    let is_plain = owner.coloring() == Coloring::Plain;
+    if group.is_none() && is_plain {
         let is_withheld = withheld::is_active() && withheld::touches_in(rcu, pfn, order);
         return if is_withheld {
             Destination::Zone
@@ -199,7 +200,7 @@ pub(crate) fn destination(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destinati
     // Not every kernel page gets a record, and the next here must not pass for this owner's.
     owner::set(pfn.block(order), Owner::UNKNOWN);
     // The ranker sees only what is in the zone.
-    let group = group.filter(|_| !owner.is_restricted() && ranker::active().is_none());
+    let group = group.filter(|_| is_plain && ranker::active().is_none());
     match group.and_then(|group| group.placement(rcu, Mode::Open)) {
         Some(placement) if placement.contains(pfn, order) => Destination::Lists(placement.key()),
         _ => Destination::Zone,

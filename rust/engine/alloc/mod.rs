@@ -3,8 +3,10 @@
 //!
 //! [`fast_path`] serves a task's own faults. Any other request is sorted by [`classify`], and
 //! served by [`place`], [`kernel_page`] or [`linux`]. While a policy ranks frames, [`ranking`] comes before both.
-//! Single pages of a placement come from its per-CPU [`lists`].
+//! Single pages of a placement come from its per-CPU [`lists`]. Once mappings are restricted, [`balance`] stands
+//! before Linux.
 
+mod balance;
 mod classify;
 pub(crate) mod fast_path;
 mod kernel_page;

@@ -9,7 +9,7 @@ use pagewright_sys::request::{AllocRequest, Pages, Watermark};
 
 use super::classify::AllocKind;
 use super::user::{MoveReason, UserAlloc};
-use super::{kernel_page, linux};
+use super::{balance, kernel_page, linux};
 use crate::group::{Counter, Group, Mode, Standing};
 use crate::owner;
 use crate::reclaim::{Purpose, Step, Waiter};
@@ -27,11 +27,20 @@ pub(super) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
     };
     let pages = match alloc.is_constrained() {
         true if alloc.takes_any_open_frame() => return in_open_frames(request, &alloc),
+        true if alloc.upsets_turns(request.order()) => place_slowly(request, &alloc)?,
         true => place(request, &alloc)?,
-        false => linux::ask(request)?,
+        false => ask_linux(request, &alloc)?,
     };
     owner::set(pages.pfn().block(request.order()), alloc.owner);
     Some(pages)
+}
+
+#[inline(always)]
+fn ask_linux(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
+    match alloc.moving {
+        None => balance::ask(request, alloc.group),
+        Some(_) => linux::ask(request),
+    }
 }
 
 /// Linux serves these from its per-CPU lists. Just after a change of settings, those can still have
@@ -41,7 +50,7 @@ fn in_open_frames(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages
     let order = request.order();
     let fits = order == Order::PAGE || alloc.can_fit(order);
     let given = if fits {
-        Some(linux::ask(request)?)
+        Some(ask_linux(request, alloc)?)
     } else {
         None
     };
@@ -64,10 +73,10 @@ fn place(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
 #[inline(always)]
 pub(super) fn count_placed(request: &AllocRequest<'_>, alloc: &UserAlloc, pages: Pages) -> Pages {
     if alloc.moving.is_none() {
-        let counter = if alloc.mode == Mode::Restricted {
-            Counter::RestrictedPlaced
-        } else {
-            Counter::Placed
+        let counter = match alloc.mode {
+            Mode::Open | Mode::Released => Counter::Placed,
+            Mode::Restricted => Counter::RestrictedPlaced,
+            Mode::Spread | Mode::Ordered => Counter::OpenPlaced,
         };
         alloc.group.count(counter, request.order().pages());
     }
@@ -154,10 +163,12 @@ fn spill_hint(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
     } else {
         linux::ask(request)
     }?;
-    if alloc.mode == Mode::Restricted && !alloc.accepts(pages.pfn(), request.order()) {
-        alloc
-            .group
-            .announce(Counter::RestrictedSpilled, request.order().pages());
+    let counter = match alloc.mode {
+        Mode::Restricted => Counter::RestrictedSpilled,
+        _ => Counter::OpenSpilled,
+    };
+    if alloc.mode != Mode::Released && !alloc.accepts(pages.pfn(), request.order()) {
+        alloc.group.announce(counter, request.order().pages());
     }
     Some(pages)
 }

@@ -39,6 +39,7 @@ fn serve_any(ranker: &dyn Ranker, request: &AllocRequest<'_>) -> Option<Pages> {
     let role = ranker.role(subject);
     let ranked = match &kind {
         _ if role == Role::Ignore => None,
+        AllocKind::User(alloc) if alloc.upsets_turns(request.order()) => None,
         AllocKind::User(alloc) => user_page(ranker, request, alloc, role),
         AllocKind::Kernel(group) => for_kernel(ranker, request, Some(*group)),
         _ => for_kernel(ranker, request, None),

@@ -53,7 +53,7 @@ impl UserAlloc {
     #[inline(always)]
     pub(super) fn new(owner: Owner, hint: ClassHint) -> Option<UserAlloc> {
         let group = owner.group()?;
-        let owner = Owner::new(group.id(), owner.is_restricted());
+        let owner = Owner::new(group.id(), owner.coloring());
         Some(UserAlloc {
             owner,
             group,
@@ -94,7 +94,7 @@ impl UserAlloc {
 
     #[inline(always)]
     pub(super) fn is_constrained(&self) -> bool {
-        self.group.has(self.mode) || self.avoided().is_some()
+        self.group.has(self.mode) || self.group.has(Mode::Open) || self.avoided().is_some()
     }
 
     /// Whether any open frame will do, so that Linux can choose.
@@ -109,7 +109,7 @@ impl UserAlloc {
     fn filter<'a>(&self, rcu: Reading<'a>) -> Filter<'a> {
         let avoid = self.avoided().and_then(|owner| owner.placement(rcu));
         Filter {
-            within: self.group.placement(rcu, self.mode).map(|p| &**p),
+            within: self.group.narrowest(rcu, self.mode).map(|p| &**p),
             avoid: avoid.map(|p| &**p),
         }
     }
@@ -117,6 +117,12 @@ impl UserAlloc {
     /// Whether the block of this order around `pfn` would do.
     pub(super) fn accepts(&self, pfn: Pfn, order: Order) -> bool {
         rcu::read(|rcu| self.filter(rcu).accepts(pfn, order))
+    }
+
+    /// Whether a folio of this order would put the mapping's pages out of their turns.
+    #[inline(always)]
+    pub(super) fn upsets_turns(&self, order: Order) -> bool {
+        order > Order::PAGE && self.mode != Mode::Open && !self.can_fit(order)
     }
 
     /// Whether any block of this order could do.
@@ -168,13 +174,23 @@ impl UserAlloc {
         if self.is_plain(request) && self.group.standing() != Standing::Rest {
             return lists::user_page(request, self.group, watermark);
         }
-        let turn = self.turn(request);
-        let pages = request.pick(watermark, |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
-            let search = self.search(zone, in_zone, turn);
-            pick(indexes::for_filter(zone, search.filter)?, &search)
-        })?;
+        let pages = self.pick_quietly(request, watermark)?;
         self.draw(request);
         Some(pages)
+    }
+
+    /// The same, from the zones, and without having room made for more.
+    #[inline(always)]
+    pub(super) fn pick_quietly(
+        &self,
+        request: &AllocRequest<'_>,
+        watermark: Watermark,
+    ) -> Option<Pages> {
+        let turn = self.turn(request);
+        request.pick(watermark, |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
+            let search = self.search(zone, in_zone, turn);
+            pick(indexes::for_filter(zone, search.filter)?, &search)
+        })
     }
 
     /// Notes that the request's frames have come straight from a zone.

@@ -19,7 +19,7 @@ use crate::group::{Counter, Group, Mode};
 use crate::indexes;
 
 /// The keys of `palloc.stat`.
-pub const STAT: [(&str, Counter); 11] = [
+pub const STAT: [(&str, Counter); 13] = [
     ("placed", Counter::Placed),
     ("outside", Counter::Outside),
     ("kernel_placed", Counter::KernelPlaced),
@@ -31,15 +31,18 @@ pub const STAT: [(&str, Counter); 11] = [
     ("move_refused", Counter::MoveRefused),
     ("evicted", Counter::Evicted),
     ("reclaimed", Counter::Reclaimed),
+    ("open_placed", Counter::OpenPlaced),
+    ("open_spilled", Counter::OpenSpilled),
 ];
 
-const EVENTS: [(&str, Counter); 6] = [
+const EVENTS: [(&str, Counter); 7] = [
     ("full", Counter::Full),
     ("outside", Counter::Outside),
     ("restricted_spilled", Counter::RestrictedSpilled),
     ("oom", Counter::Oom),
     ("oom_kill", Counter::OomKill),
     ("node_conflict", Counter::NodeConflict),
+    ("open_spilled", Counter::OpenSpilled),
 ];
 
 static FILES: [File; 6] = [

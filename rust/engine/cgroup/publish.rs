@@ -5,7 +5,7 @@ use kernel::prelude::*;
 use pagewright_core::hierarchy::{Grant, GroupConfig, Hierarchy};
 use pagewright_core::withheld::Partition;
 use pagewright_core::{
-    share, Dimension, Frames, GroupId, Layout, Pair, Pfn, PfnRange, Placement, PresentClasses,
+    share, Dimension, Frames, GroupId, Layout, Pair, Pfn, PfnRange, Placement, PresentClasses, Set,
     Shared, Spread, Table,
 };
 use pagewright_sys::machine::{cond_resched, CpusLocked, GEOMETRY};
@@ -15,7 +15,7 @@ use pagewright_sys::zone_set::ZoneSet;
 
 use crate::group::{Group, Mode, Standing, View};
 use crate::indexes::{self, INDEXES};
-use crate::{owner, ranker, withheld};
+use crate::{owner, pollution, ranker, withheld};
 
 /// The maps, and the memory that they were laid over.
 pub(super) struct Memory {
@@ -77,7 +77,7 @@ pub(super) struct Plan<'a> {
     pub(super) grants: &'a [Option<Grant>],
     pub(super) memory: &'a Memory,
     pub(super) enabled: bool,
-    /// Whether a mapping has ever been restricted.
+    /// Whether a mapping has ever been restricted or spread.
     pub(super) restricting: bool,
     /// Whether the ranker is on.
     pub(super) ranking: bool,
@@ -89,15 +89,20 @@ pub(super) struct Plan<'a> {
 impl Plan<'_> {
     /// The frames and the order of a placement, unless it would change nothing.
     fn outline(&self, grant: &Grant, mode: Mode) -> Option<(Frames, Spread)> {
-        let mut narrow = grant.effective;
-        narrow[Dimension::Color] = grant.restricted;
-        let hints = self.restricting && narrow != grant.effective;
+        let hints = self.restricting && grant.restricted != grant.effective[Dimension::Color];
+        let in_turn = |colors: Set| {
+            let frames = Pair([grant.effective[Dimension::Bin], colors]);
+            (!colors.is_empty()).then_some((frames, Spread::InTurn))
+        };
         match mode {
             _ if !self.enabled => None,
             Mode::Open if grant.effective == Frames::all(&self.memory.layout) => None,
             Mode::Open => Some((grant.effective, grant.spread)),
-            Mode::Restricted => hints.then_some((narrow, Spread::InTurn)),
-            Mode::Released => hints.then_some((grant.effective, Spread::InTurn)),
+            Mode::Ordered => in_turn(grant.open),
+            _ if !hints => None,
+            Mode::Restricted => in_turn(grant.restricted),
+            Mode::Spread => in_turn(grant.unrestricted()),
+            Mode::Released => in_turn(grant.effective[Dimension::Color]),
         }
     }
 
@@ -290,6 +295,14 @@ impl Published {
                 cpus.set_hooks_active(true);
             }
         }
+        if plan.restricting
+            || views
+                .iter()
+                .flatten()
+                .any(|view| view.placements[Mode::Ordered as usize].is_some())
+        {
+            owner::keep_colorings(windows(layout, incoming))?;
+        }
         let needs_index = plan.lingering && self.indexed.is_some()
             || views
                 .iter()
@@ -330,6 +343,7 @@ impl Published {
             }
         }
         self.views = views;
+        pollution::set_colors(layout.maps()[Dimension::Color].count());
         drain_placed_pages();
         if reindex {
             if needs_index {

@@ -135,8 +135,9 @@ impl Settings {
     fn check_range(&self, layout: &Layout) -> Result<(), Refusal> {
         let all = Frames::all(layout);
         for id in self.hierarchy.ids() {
-            let mut asked = self.config(id)?.frames;
-            asked[Dimension::Color] = asked[Dimension::Color] | self.config(id)?.restricted;
+            let config = self.config(id)?;
+            let mut asked = config.frames;
+            asked[Dimension::Color] = asked[Dimension::Color] | config.restricted | config.open;
             for d in Dimension::BOTH {
                 if let Some(value) = (asked[d] - all[d]).iter().next() {
                     let (path, all) = (Path(id), all[d]);
@@ -454,7 +455,7 @@ pub fn refresh_ranking() -> Result {
     })
 }
 
-/// Prepares for restricted mappings. Nothing counts them, so this lasts until the next boot.
+/// Prepares for restricted and spread mappings. Nothing counts them, so this lasts until the next boot.
 pub fn start_restricting() -> Result {
     if !RESTRICTING.load(Ordering::Acquire) {
         write(|cpus, state| state.flip(cpus, |settings| &mut settings.restricting, true))?;

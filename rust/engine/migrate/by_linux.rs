@@ -4,14 +4,13 @@
 use pagewright_core::pick::{compaction_target, Choice, ZoneRequest};
 use pagewright_core::{Class, Filter, Found, GroupId, Order, Pfn, PfnRange};
 use pagewright_sys::hooks::Compaction;
-use pagewright_sys::rcu;
-
+use pagewright_sys::rcu::{self, Reading};
 use pagewright_sys::scope::SwapSlot;
 use pagewright_sys::zone::{frame_is_free, pageblock_order, LockableZone, ZoneLock};
 
-use crate::group::{Counter, Group, Standing};
-use crate::indexes;
+use crate::group::{Counter, Group, Mode, Standing};
 use crate::owner::{self, Owner};
+use crate::{indexes, pollution};
 
 /// The owner's group, if anything constrains the page.
 fn constraining(owner: Owner) -> Option<Group> {
@@ -50,8 +49,9 @@ fn target(
 pub(crate) fn holds_block(zone: LockableZone, block: Pfn) -> bool {
     const OWNERS: usize = 4;
     let is_placed = |owner: Owner| {
-        constraining(owner)
-            .is_some_and(|group| owner.is_restricted() || group.standing() != Standing::Rest)
+        constraining(owner).is_some_and(|group| {
+            owner.mode(group) != Mode::Open || group.standing() != Standing::Rest
+        })
     };
     let mut last = Owner::UNKNOWN;
     owner::changes(block.block(pageblock_order()))
@@ -61,13 +61,18 @@ pub(crate) fn holds_block(zone: LockableZone, block: Pfn) -> bool {
         .any(|(pfn, owner)| zone.lock(|lock| target(lock, owner, pfn, Order::PAGE, None).is_none()))
 }
 
-/// Whether khugepaged has any chance with a process of this group.
-pub(crate) fn fits(group: GroupId, order: Order) -> bool {
-    rcu::read(|rcu| {
+/// Whether khugepaged has any chance with a process of this group. It has none with pages that
+/// keep their turns.
+pub(crate) fn fits(group: GroupId, order: Order, is_sheltered: bool) -> bool {
+    let keeps_turns = |group: Group| {
+        group.has(Mode::Ordered) || is_sheltered && pollution::is_on() && group.has(Mode::Spread)
+    };
+    let has_block = |rcu: Reading<'_>| {
         Owner::open(group)
             .placement(rcu)
             .map_or(true, |within| within.fits(order))
-    })
+    };
+    !Group::or_root(group).is_some_and(keeps_turns) && rcu::read(has_block)
 }
 
 /// Compaction finds its targets without the page allocator.
@@ -93,17 +98,23 @@ pub(crate) fn may_collapse(pfn: Pfn, group: GroupId) -> bool {
     let owner = owner::of(pfn);
     constraining(owner).map_or(true, |source| {
         let same = |target: Group| target.domain().id() == source.domain().id();
-        !owner.is_restricted() && Group::or_root(group).is_some_and(same)
+        owner.mode(source) == Mode::Open && Group::or_root(group).is_some_and(same)
     })
 }
 
 /// Pages are merged within a domain and a mode. A page that is out of place is merged with no page
 /// that is in place, since either may be the one that survives.
-pub(crate) fn merge_class(pfn: Pfn) -> u16 {
+pub(crate) fn merge_class(pfn: Pfn) -> u32 {
     let owner = owner::of(pfn);
     constraining(owner).map_or(Owner::UNKNOWN.0, |group| {
-        let in_place = owner.accepts(pfn, Order::PAGE);
-        Owner::of(in_place.then(|| group.domain().id()), owner.is_restricted()).0
+        let in_place = Owner::open(group.id()).accepts(pfn, Order::PAGE);
+        let domain = if in_place {
+            group.domain().id()
+        } else {
+            Owner::UNKNOWN.id()
+        };
+        Owner::in_mode(domain, owner.mode(group)).0 << 1
+            | u32::from(owner.accepts(pfn, Order::PAGE))
     })
 }
 

@@ -1,24 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Moves pages that already exist into place, on request. All of this sleeps.
 
-use core::ops::Range;
-
 use kernel::prelude::*;
-use pagewright_core::{Dimension, Frames, GroupId, Layout, Order, Pfn, Placement};
+use pagewright_core::{Dimension, Frames, GroupId, Layout, Order, Pfn};
 use pagewright_sys::cgroup::for_each_mm;
 use pagewright_sys::files::{File, Place, Refusal};
 use pagewright_sys::folio::{drain_lru_batches, Batch, Caller, Folio, MoveGoal};
 use pagewright_sys::machine::{cond_resched, task_is_dying};
-use pagewright_sys::mm::{LiveMm, Mapped};
+use pagewright_sys::mm::{LiveMm, Mapped, MappingKind};
+use pagewright_sys::refuse;
 use pagewright_sys::zone::{frame_is_online, Zone};
-use pagewright_sys::{rcu, refuse};
 
 use crate::cgroup::{files::parse_switch, settings};
-use crate::group::{Group, Mode};
-use crate::owner::{self, Owner};
+use crate::group::Group;
+use crate::owner::{self, Coloring, Owner};
 
 /// A page can be busy at one moment, and a large folio is split in one pass and moved in the next.
-const PASSES: usize = 5;
+pub(super) const PASSES: usize = 5;
 const BATCH: usize = 512;
 
 static FILES: [File; 1] =
@@ -66,12 +64,19 @@ fn group(id: GroupId) -> Result<(), Refusal> {
 
 /// Gives a group the pages that its process brought along. A page that others map too, or that
 /// another group is known to have brought into the page cache, stays theirs.
-fn adopt(mm: LiveMm<'_>, group: GroupId) -> Result {
+fn adopt(mm: LiveMm<'_>, id: GroupId) -> Result {
+    let group = Group::or_root(id).ok_or(ENODEV)?;
     let visit = |pages: &Mapped| {
         let unknown = owner::of(pages.frames().start) == Owner::UNKNOWN;
         let anonymous = pages.anon || pages.shared_anon;
         if anonymous && (pages.exclusive || unknown) || pages.exclusive && unknown {
-            owner::set(pages.frames(), Owner::new(group, pages.restricted));
+            let kind = if anonymous {
+                pages.kind()
+            } else {
+                MappingKind::Shared
+            };
+            let coloring = Coloring::of(kind, pages.folio_order(), group);
+            owner::set(pages.frames(), Owner::new(id, coloring));
         }
         false
     };
@@ -154,47 +159,4 @@ impl Sweep<'_> {
                 .max(),
         }
     }
-}
-
-/// Moves the pages of a range whose mappings have been switched between open and restricted.
-/// Pages that another process maps too are left alone, as are those that cannot be moved.
-pub fn switched_range(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
-    let group = Group::or_root(mm.group().unwrap_or(GroupId::ROOT)).ok_or(ENODEV)?;
-    for pass in 0..PASSES {
-        drain_lru_batches(Caller::SystemCall);
-        let visit = |pages: &Mapped| {
-            if !pages.exclusive || !(pages.anon || pages.shared_anon) {
-                return false;
-            }
-            let was_restricted = owner::of(pages.frames().start).is_restricted();
-            owner::set(pages.frames(), Owner::new(group.id(), pages.restricted));
-            if !pages.restricted {
-                return was_restricted && group.has(Mode::Released);
-            }
-            rcu::read(|rcu| {
-                group
-                    .placement(rcu, Mode::Restricted)
-                    .is_some_and(|placement| {
-                        !placement.contains(pages.frames().start, pages.folio_order())
-                            || pass == 0 && !has_its_turn(placement, pages)
-                    })
-            })
-        };
-        let moved = Batch::with(|batch| -> Result<usize> {
-            mm.walk(addresses.clone(), batch, visit)?;
-            Ok(batch.migrate(Caller::SystemCall, MoveGoal::Recolor))
-        })?;
-        if moved == 0 {
-            break;
-        }
-    }
-    Ok(())
-}
-
-fn has_its_turn(placement: &Placement, pages: &Mapped) -> bool {
-    let layout = placement.layout();
-    let color = layout.values_of(pages.frames().start)[Dimension::Color];
-    placement
-        .class_at(pages.index)
-        .is_some_and(|class| layout.values(class)[Dimension::Color] == color)
 }

@@ -8,7 +8,7 @@ use pagewright_core::{GroupId, Index, MigrateType, Order, Pfn, PfnRange, Placeme
 use pagewright_sys::machine::{cond_resched, GEOMETRY};
 use pagewright_sys::rcu;
 use pagewright_sys::withheld::Cma;
-use pagewright_sys::worker::{self, Worker};
+use pagewright_sys::worker;
 use pagewright_sys::zone::LockableZone;
 use pagewright_sys::zone_set::ZoneSet;
 
@@ -71,14 +71,7 @@ impl FrameSet {
     /// Gives the worker a job. False if the group is gone.
     pub(super) fn wake(&self, job: Job) -> bool {
         self.state().ask(job, &self.zones);
-        worker::wake(
-            self.group.id(),
-            if self.mode == Mode::Open {
-                Worker::Frames
-            } else {
-                Worker::Restricted
-            },
-        )
+        worker::wake(self.group.id(), self.mode.worker())
     }
 
     /// Asks for what may be done while nobody waits. A hint is not worth anyone's active pages.

@@ -176,9 +176,7 @@ impl<'a> Scan<'a> {
                 }
             });
             if to_move > 0 {
-                moved = moving.evict(
-                    Owner::new(self.frames.group.id(), self.frames.mode == Mode::Restricted).0,
-                );
+                moved = moving.evict(Owner::in_mode(self.frames.group.id(), self.frames.mode).0);
             }
         });
         self.frames.group.count(Counter::Evicted, moved);

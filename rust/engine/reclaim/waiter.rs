@@ -94,7 +94,12 @@ impl<'a> Waiter<'a> {
             return Step::Fail;
         }
         let Some(frames) = FrameSet::of(self.group, self.mode, request.zones()) else {
-            return Step::Again;
+            // The placement has just gone. Without a hint's, the page goes to the group's frames.
+            return if self.mode == Mode::Open {
+                Step::Again
+            } else {
+                Step::Fail
+            };
         };
         if frames.capacity == 0 {
             return if frames.is_current() {

@@ -10,7 +10,6 @@ use pagewright_sys::cgroup::Path;
 use pagewright_sys::folio::{self, Caller};
 use pagewright_sys::machine::{now_ms, sleep_killable};
 use pagewright_sys::refuse;
-use pagewright_sys::worker::Worker;
 use pagewright_sys::zone::{frame_kind, FrameKind};
 
 use super::frames::FrameSet;
@@ -32,13 +31,9 @@ const COUNT_BATCHES: usize = 8;
 /// The shrinkers' priorities, mildest first. An object that was used needs two scans.
 const SHRINK_PRIORITIES: [u8; 4] = [4, 2, 0, 0];
 
-pub(crate) fn run(id: GroupId, worker: Worker) {
+pub(crate) fn run(id: GroupId, worker: usize) {
     let Some(group) = Group::get(id) else { return };
-    let mode = if worker == Worker::Frames {
-        Mode::Open
-    } else {
-        Mode::Restricted
-    };
+    let mode = Mode::ALL[worker % Mode::ALL.len()];
     let (pass, demand, zones) = group.reclaim_state(mode).begin();
     let Some(frames) = FrameSet::of(group, mode, zones).filter(|frames| frames.group.id() == id)
     else {

@@ -98,6 +98,13 @@ static __always_inline u64 key_of_freed(struct page *page, unsigned int order, b
 	return making_room ? PAGEWRIGHT_KEY_ZONE : key;
 }
 
+/* A block of an order that no list takes still has to lose its owner. */
+void __pagewright_free_unlisted(struct page *page, unsigned int order)
+{
+	guard(rcu)();
+	pagewright_hook_freed(page_to_pfn(page), order);
+}
+
 /* Takes a prepared page, unless it may go to Linux's lists. */
 bool __pagewright_free_page(struct page *page, unsigned int order)
 {

@@ -43,7 +43,7 @@ unsigned long pagewright_reclaim(struct list_head *folios, gfp_t gfp, bool ignor
 {
 	unsigned int flags = memalloc_noreclaim_save();
 	unsigned long stall, freed = 0;
-	PAGEWRIGHT_SCOPE(BATCH, __scope.id = 0, __scope.spread = false);
+	PAGEWRIGHT_SCOPE(BATCH, __scope.id = 0, __scope.recolor = false);
 
 	psi_memstall_enter(&stall);
 	while (!list_empty(folios)) {

@@ -17,6 +17,10 @@ pub const MAP_COLOR_RESTRICT: c_int = 0x200_0000;
 pub const MADV_COLOR_RESTRICT: c_int = 240;
 /// As in `<linux/colormap.h>`.
 pub const MADV_COLOR_OPEN: c_int = 241;
+/// As in `<linux/colormap.h>`.
+pub const MAP_COLOR_SPREAD: c_int = 0x100_0000;
+/// As in `<linux/colormap.h>`.
+pub const MADV_COLOR_SPREAD: c_int = 242;
 
 /// A readable, writable mapping that starts on a huge page boundary.
 #[derive(Debug)]

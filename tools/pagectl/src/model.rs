@@ -22,7 +22,7 @@ pub struct Model(pub BTreeMap<PathBuf, GroupConfig>);
 pub fn listed(config: &GroupConfig, dimension: Dimension) -> Set {
     match dimension {
         Dimension::Bin => config.frames[dimension],
-        Dimension::Color => config.frames[dimension] | config.restricted,
+        Dimension::Color => config.frames[dimension] | config.restricted | config.open,
     }
 }
 
@@ -165,11 +165,16 @@ impl Grants<'_> {
             return Some(format!("group {path:?} asks for {d} {missing}, {cause}"));
         }
         // It is no fault that some of a range of colours have no memory in the group's bins.
-        let has_none = (config.restricted & grant.restricted).is_empty();
-        let missing = config.restricted
-            - if has_none { Set::EMPTY } else { grant.effective[Dimension::Color] };
-        (!missing.is_empty() && config.restricted != self.all[Dimension::Color]).then(|| {
-            format!("group {path:?} asks for restricted colour {missing}, which its frames or its parent's restricted colours lack")
+        let hints = [
+            ("restricted", config.restricted, grant.restricted),
+            ("open", config.open, grant.open),
+        ];
+        hints.into_iter().find_map(|(kind, asked, got)| {
+            let has_none = (asked & got).is_empty();
+            let missing = asked - if has_none { Set::EMPTY } else { grant.effective[Dimension::Color] };
+            (!missing.is_empty() && asked != self.all[Dimension::Color]).then(|| {
+                format!("group {path:?} asks for {kind} colour {missing}, which its frames or its parent's {kind} colours lack")
+            })
         })
     }
 

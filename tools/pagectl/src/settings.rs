@@ -19,6 +19,7 @@ pub enum Key {
     Bins,
     Colors,
     Restricted,
+    Open,
     Fallback,
     Wear,
     CmaMax,
@@ -26,9 +27,9 @@ pub enum Key {
 }
 
 impl Key {
-    pub const ALL: [Key; 7] = {
+    pub const ALL: [Key; 8] = {
         use Key::*;
-        [Bins, Colors, Restricted, Fallback, Wear, CmaMax, Exclusive]
+        [Bins, Colors, Restricted, Open, Fallback, Wear, CmaMax, Exclusive]
     };
 
     /// Its name in a configuration, its file, and its default.
@@ -37,6 +38,7 @@ impl Key {
             Key::Bins => ["bins", "palloc.bins", ""],
             Key::Colors => ["colors", "palloc.colors", ""],
             Key::Restricted => ["restricted", "palloc.colors.restricted", ""],
+            Key::Open => ["open", "palloc.colors.open", ""],
             Key::Fallback => ["fallback", "palloc.fallback", "inherit"],
             Key::Wear => ["wear", "palloc.wear", "inherit"],
             Key::CmaMax => ["cma_max", "palloc.cma.max", "max"],
@@ -60,7 +62,7 @@ impl Key {
     pub fn dimension(self) -> Option<Dimension> {
         match self {
             Key::Bins => Some(Dimension::Bin),
-            Key::Colors | Key::Restricted => Some(Dimension::Color),
+            Key::Colors | Key::Restricted | Key::Open => Some(Dimension::Color),
             _ => None,
         }
     }
@@ -72,7 +74,7 @@ impl Key {
             Key::CmaMax => "palloc.cma.current",
             Key::Exclusive => "palloc.stat",
             Key::Colors => Key::Restricted.file(),
-            Key::Restricted | Key::Fallback | Key::Wear => self.file(),
+            Key::Restricted | Key::Open | Key::Fallback | Key::Wear => self.file(),
         }
     }
 
@@ -152,7 +154,7 @@ impl Settings {
                 all.0.insert(key, key.normalize(text, maps).context(key.name())?);
             }
         }
-        let on_the_root = [Key::Restricted, Key::Fallback, Key::Wear];
+        let on_the_root = [Key::Restricted, Key::Open, Key::Fallback, Key::Wear];
         if let Some(key) = all.in_use().find(|key| is_root && !on_the_root.contains(key)) {
             bail!("the root cannot have {}: it gets what the other groups leave", key.name());
         }
@@ -173,6 +175,7 @@ impl Settings {
         GroupConfig {
             frames: Pair([set(Key::Bins), set(Key::Colors)]),
             restricted: set(Key::Restricted),
+            open: set(Key::Open),
             exclusive: value(Key::Exclusive) == "1",
         }
     }

@@ -215,6 +215,7 @@ fn check_finds_what_apply_would_refuse() {
         ("[groups.'camera.servce']\nbins = 1", "did you mean .service?"),
         ("[groups.'/sys/fs/cgroup']\nbins = 1", "the root cannot have bins"),
         ("[groups.a]\ncolors = '0-7'\nrestricted = '7-8'", "restricted colour 8,"),
+        ("[groups.a]\ncolors = '0-7'\nopen = '6-9'", "open colour 8-9,"),
         ("[groups.camera.service]\nbins = 1", "needs quotes"),
         ("[groups.'a/../b']", "it has . or .."),
         ("[groups.a]\n[groups.'/a/']", "named twice"),

@@ -1,16 +1,18 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
-/* The hooks of restricted mappings in mmap(), madvise() and prctl(). */
+/* The hooks of restricted and spread mappings in mmap(), madvise(), prctl() and fork(). */
 #ifndef _LINUX_COLORMAP_H
 #define _LINUX_COLORMAP_H
 
 #include <linux/mm.h>
 #include <linux/mman.h>
+#include <linux/pagewright.h>
 #include <uapi/linux/colormap.h>
 
 #ifdef CONFIG_PAGEWRIGHT_COLORMAP
 
 /* Implemented in Rust: see pagewright/mm/colormap/sys.rs. */
 int colormap_hook_mmap(bool anonymous);
+int colormap_prctl_shelter(unsigned long on, unsigned long reserved);
 int colormap_prctl(unsigned long addresses, unsigned long count, unsigned long states,
 		   unsigned long reserved);
 
@@ -22,14 +24,24 @@ int colormap_after_advice(struct mm_struct *mm, unsigned long start, unsigned lo
 
 static inline bool colormap_is_advice(int behavior)
 {
-	return behavior == MADV_COLOR_RESTRICT || behavior == MADV_COLOR_OPEN;
+	return behavior >= MADV_COLOR_RESTRICT && behavior <= MADV_COLOR_SPREAD;
 }
 
 static inline int colormap_before_mmap(unsigned long flags)
 {
-	if (likely(!(flags & MAP_COLOR_RESTRICT)))
+	unsigned long both = MAP_COLOR_RESTRICT | MAP_COLOR_SPREAD;
+
+	if (likely(!(flags & both)))
 		return 0;
+	if ((flags & both) == both)
+		return -EINVAL;
 	return colormap_hook_mmap((flags & (MAP_ANONYMOUS | MAP_HUGETLB)) == MAP_ANONYMOUS);
+}
+
+static inline void colormap_fork(struct mm_struct *mm, struct mm_struct *oldmm)
+{
+	if (test_bit(MMF_COLOR_SHELTER, &oldmm->flags))
+		set_bit(MMF_COLOR_SHELTER, &mm->flags);
 }
 
 #else /* !CONFIG_PAGEWRIGHT_COLORMAP */
@@ -39,6 +51,8 @@ static inline int colormap_before_mmap(unsigned long flags)
 #define colormap_before_advice(mm, start, end, behavior)	0
 #define colormap_advise_vma(vma, flags, behavior)		(-EINVAL)
 #define colormap_after_advice(mm, start, end, behavior, error)	(error)
+#define colormap_fork(mm, oldmm)				do { } while (0)
+#define colormap_prctl_shelter(on, reserved)			(-EINVAL)
 #define colormap_prctl(addresses, count, states, reserved)	(-EINVAL)
 
 #endif /* CONFIG_PAGEWRIGHT_COLORMAP */

@@ -10,6 +10,8 @@ pub const GROUP: &[(&str, &str)] = &[
     ("kernel_outside", "Single kernel pages outside the group's frames."),
     ("restricted_placed", "New pages in the restricted colours."),
     ("restricted_spilled", "Pages of restricted mappings that went to other colours."),
+    ("open_placed", "New pages that went round the open or the unrestricted colours."),
+    ("open_spilled", "Pages that were meant to go round those, and went to other colours."),
     ("large_refused", "Requests for a large folio that fell back to smaller ones."),
     ("moved", "Pages migrated within the group's frames."),
     ("move_refused", "Migrations that found no target in the group's frames."),
@@ -30,6 +32,7 @@ pub const GROUP: &[(&str, &str)] = &[
     ("fallback_evacuations", "Pageblocks that were evacuated."),
     ("fallback_evacuated", "Pages that evacuation moved."),
     ("fallback_compaction_skipped", "Times that compaction passed over a tainted pageblock."),
+    ("fallback_released", "Thinly tainted pageblocks that went back to user pages."),
 ];
 
 /// Of `wear/stat`.

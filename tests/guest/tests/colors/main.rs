@@ -2,6 +2,8 @@
 //! Cache colours, restricted mappings and the accessed-state call.
 // boot: --memory 256M
 
+mod open;
+
 use std::fs::{self, File};
 use std::io;
 
