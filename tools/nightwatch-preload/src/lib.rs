@@ -2,46 +2,104 @@
 //! glibc's malloc family, served by NightWatch. The contracts are those of the manual pages.
 #![allow(clippy::missing_safety_doc)]
 
+/// The address of glibc's function of this name.
+macro_rules! next {
+    ($name:ident) => {{
+        static ADDRESS: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
+        $crate::look_up(&ADDRESS, concat!(stringify!($name), "\0"))
+    }};
+}
+
+/// Returns what glibc's function gives for these arguments, if glibc is serving the process.
+macro_rules! unless_glibc {
+    ($name:ident($($argument:ident: $type:ty),*) -> $result:ty) => {
+        if $crate::server::get() == $crate::server::Server::Glibc {
+            let address = next!($name);
+            // SAFETY: that is the function's type, and its contract is the caller's.
+            return unsafe {
+                std::mem::transmute::<usize, unsafe extern "C" fn($($type),*) -> $result>(address)($($argument),*)
+            };
+        }
+    };
+}
+
+mod deepbind;
+#[cfg(target_arch = "x86_64")]
+mod fast_paths;
+mod server;
 mod statistics;
 
 use std::alloc::Layout;
 use std::ffi::{c_int, c_void};
 use std::ptr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use nightwatch_alloc::raw;
+use nightwatch_alloc::raw::{self, parts, parts::page_size};
+use server::Server;
 
 // An unwinder of our own. The shared one calls `malloc` under a lock when a JIT has registered
 // frames with it, and unwinding from that call would wait for the same lock.
 #[link(name = "gcc_eh", kind = "static", modifiers = "-bundle,+whole-archive")]
 extern "C" {}
 
-fn errno() -> *mut c_int {
-    // SAFETY: always gives this thread's variable.
-    unsafe { libc::__errno_location() }
+extern "C" {
+    fn __libc_malloc(size: usize) -> *mut c_void;
+    fn __libc_calloc(count: usize, size: usize) -> *mut c_void;
+    fn __libc_realloc(block: *mut c_void, size: usize) -> *mut c_void;
+    fn __libc_memalign(align: usize, size: usize) -> *mut c_void;
+    fn __libc_free(block: *mut c_void);
+}
+
+fn look_up(known: &AtomicUsize, name: &str) -> usize {
+    if known.load(Relaxed) == 0 {
+        // SAFETY: `next!` ends the name with a NUL.
+        known
+            .store(unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr().cast()) } as usize, Relaxed);
+    }
+    known.load(Relaxed)
 }
 
 fn fail(error: c_int) -> *mut c_void {
-    // SAFETY: the variable is this thread's own.
-    unsafe { *errno() = error };
+    parts::set_errno(error);
     ptr::null_mut()
 }
 
-fn page_size() -> usize {
-    // SAFETY: no memory is involved.
-    unsafe { libc::getauxval(libc::AT_PAGESZ) as usize }
+/// Has whoever serves the process make a block.
+#[inline(always)]
+fn serve(ours: impl FnOnce() -> *mut c_void, glibcs: impl FnOnce() -> *mut c_void) -> *mut c_void {
+    match server::get() {
+        Server::NightWatch => ours(),
+        Server::Glibc => glibcs(),
+    }
 }
 
-nightwatch_alloc::export_malloc_and_free!();
-
-#[no_mangle]
-pub extern "C" fn calloc(count: usize, size: usize) -> *mut c_void {
-    raw::calloc(count, size)
+#[cfg_attr(not(target_arch = "x86_64"), export_name = "malloc")]
+extern "C" fn any_malloc(size: usize) -> *mut c_void {
+    // SAFETY: any size is valid.
+    serve(|| raw::malloc(size), || unsafe { __libc_malloc(size) })
 }
 
-#[no_mangle]
-pub unsafe extern "C" fn realloc(block: *mut c_void, size: usize) -> *mut c_void {
+#[cfg_attr(not(target_arch = "x86_64"), export_name = "free")]
+unsafe extern "C" fn any_free(block: *mut c_void) {
+    // SAFETY: the contracts are the same, and the block is from the one that serves the process.
+    unsafe {
+        match server::get() {
+            Server::Glibc => __libc_free(block),
+            _ => raw::free(block),
+        }
+    }
+}
+
+#[cfg_attr(not(target_arch = "x86_64"), export_name = "calloc")]
+extern "C" fn any_calloc(count: usize, size: usize) -> *mut c_void {
+    // SAFETY: any sizes are valid.
+    serve(|| raw::calloc(count, size), || unsafe { __libc_calloc(count, size) })
+}
+
+#[cfg_attr(not(target_arch = "x86_64"), export_name = "realloc")]
+unsafe extern "C" fn any_realloc(block: *mut c_void, size: usize) -> *mut c_void {
     // SAFETY: the contracts are the same.
-    unsafe { raw::realloc(block, size) }
+    unsafe { serve(|| raw::realloc(block, size), || __libc_realloc(block, size)) }
 }
 
 #[no_mangle]
@@ -52,7 +110,7 @@ pub unsafe extern "C" fn reallocarray(
 ) -> *mut c_void {
     match count.checked_mul(size) {
         // SAFETY: the contracts are the same.
-        Some(total) => unsafe { raw::realloc(block, total) },
+        Some(total) => unsafe { any_realloc(block, total) },
         None => fail(libc::ENOMEM),
     }
 }
@@ -63,7 +121,7 @@ macro_rules! frees {
         #[no_mangle]
         pub unsafe extern "C" fn $name(block: *mut c_void $(, _: $ignored)*) {
             // SAFETY: the contracts are the same.
-            unsafe { raw::free(block) }
+            unsafe { any_free(block) }
         }
     )*};
 }
@@ -79,7 +137,10 @@ frees! {
 pub extern "C" fn memalign(align: usize, size: usize) -> *mut c_void {
     let Some(align) = align.checked_next_power_of_two() else { return fail(libc::EINVAL) };
     match Layout::from_size_align(size, align) {
-        Ok(layout) => raw::aligned(layout, false),
+        Ok(layout) => {
+            // SAFETY: any power of two and any size are valid.
+            serve(|| raw::aligned(layout, false), || unsafe { __libc_memalign(align, size) })
+        }
         Err(_) => fail(libc::ENOMEM),
     }
 }
@@ -115,6 +176,7 @@ pub extern "C" fn pvalloc(size: usize) -> *mut c_void {
 
 #[no_mangle]
 pub unsafe extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
-    // SAFETY: every block is jemalloc's, and it takes null too.
-    unsafe { tikv_jemalloc_sys::malloc_usable_size(block) }
+    unless_glibc!(malloc_usable_size(block: *mut c_void) -> usize);
+    // SAFETY: the contracts are the same.
+    unsafe { raw::usable_size(block) }
 }

@@ -4,6 +4,7 @@
 use std::ffi::{c_int, CStr};
 use std::ptr::null_mut;
 
+use nightwatch_alloc::raw::parts;
 use tikv_jemalloc_sys as je;
 
 /// Bytes that the program holds, and that both heaps have mapped.
@@ -17,13 +18,15 @@ fn usage() -> (usize, usize) {
     let mut epoch = 1u64;
     // SAFETY: writing a `uint64_t` to `epoch` brings the statistics up to date.
     unsafe { je::mallctl(c"epoch".as_ptr(), null_mut(), null_mut(), (&raw mut epoch).cast(), 8) };
-    (read(c"stats.allocated"), read(c"stats.mapped"))
+    let apart = parts::mapped_bytes();
+    (read(c"stats.allocated") + apart, read(c"stats.mapped") + apart)
 }
 
 macro_rules! mallinfo {
     ($name:ident, $field:ty) => {
         #[no_mangle]
         pub extern "C" fn $name() -> libc::$name {
+            unless_glibc!($name() -> libc::$name);
             let (used, mapped) = usage();
             let field = |bytes: usize| <$field>::try_from(bytes).unwrap_or(<$field>::MAX);
             libc::$name {
@@ -42,12 +45,14 @@ mallinfo!(mallinfo2, usize);
 
 #[no_mangle]
 pub extern "C" fn malloc_stats() {
+    unless_glibc!(malloc_stats() -> ());
     // SAFETY: with no callback jemalloc writes to standard error. The options leave out detail.
     unsafe { je::malloc_stats_print(None, null_mut(), c"gablxe".as_ptr()) }
 }
 
 #[no_mangle]
 pub unsafe extern "C" fn malloc_info(options: c_int, stream: *mut libc::FILE) -> c_int {
+    unless_glibc!(malloc_info(options: c_int, stream: *mut libc::FILE) -> c_int);
     if options != 0 {
         crate::fail(libc::EINVAL);
         return -1;
@@ -62,15 +67,16 @@ pub unsafe extern "C" fn malloc_info(options: c_int, stream: *mut libc::FILE) ->
 
 /// Gives free pages back to the kernel, and says whether there were any.
 #[no_mangle]
-pub extern "C" fn malloc_trim(_pad: usize) -> c_int {
+pub extern "C" fn malloc_trim(pad: usize) -> c_int {
+    unless_glibc!(malloc_trim(pad: usize) -> c_int);
     let before = usage().1;
-    // SAFETY: this control takes and gives nothing. 4096 stands for all arenas.
-    unsafe { je::mallctl(c"arena.4096.purge".as_ptr(), null_mut(), null_mut(), null_mut(), 0) };
+    parts::purge_all();
     c_int::from(usage().1 < before)
 }
 
 /// The parameters describe glibc's heap. They are accepted, and have no effect.
 #[no_mangle]
-pub extern "C" fn mallopt(_parameter: c_int, _value: c_int) -> c_int {
+pub extern "C" fn mallopt(parameter: c_int, value: c_int) -> c_int {
+    unless_glibc!(mallopt(parameter: c_int, value: c_int) -> c_int);
     1
 }

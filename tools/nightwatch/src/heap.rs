@@ -99,6 +99,13 @@ pub fn open_packed() {
     }
 }
 
+/// Gives the free pages of both heaps back to the kernel.
+pub fn purge_all() {
+    let none = ptr::null_mut();
+    // SAFETY: this control takes and gives nothing. 4096 stands for all arenas.
+    unsafe { je::mallctl(c"arena.4096.purge".as_ptr(), none, none.cast(), none, 0) };
+}
+
 unsafe extern "C" fn map_tracked(
     _: Hooks,
     at: *mut c_void,

@@ -3,9 +3,8 @@
 
 use std::ffi::{c_int, c_void};
 use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
+use std::ptr;
 use std::time::Duration;
-use std::{fs, mem, ptr};
 
 use crate::Mapping;
 
@@ -13,6 +12,7 @@ const MAP_COLOR_RESTRICT: c_int = 0x200_0000;
 const MADV_COLOR_RESTRICT: c_int = 240;
 const MADV_COLOR_OPEN: c_int = 241;
 const PR_COLOR_TEST_ACCESSED: c_int = 0x5057_4143;
+const PR_COLOR_SHELTER: c_int = 0x5057_5348;
 /// The most addresses in one [`test_accessed`].
 pub const TEST_ACCESSED_MAX: usize = 4096;
 pub const PAGE_ACCESSED: u8 = 0x2;
@@ -30,6 +30,31 @@ impl KeepErrno {
 impl Drop for KeepErrno {
     fn drop(&mut self) {
         set_errno(self.0);
+    }
+}
+
+extern "C" {
+    fn pthread_setcancelstate(state: c_int, before: *mut c_int) -> c_int;
+}
+
+/// Keeps the thread from being cancelled until dropped: `malloc` is no cancellation point, and
+/// opening a file is.
+pub struct NoCancel(c_int);
+
+impl NoCancel {
+    pub fn new() -> NoCancel {
+        const DISABLE: c_int = 1;
+        let mut before = 0;
+        // SAFETY: `before` outlives the call.
+        unsafe { pthread_setcancelstate(DISABLE, &mut before) };
+        NoCancel(before)
+    }
+}
+
+impl Drop for NoCancel {
+    fn drop(&mut self) {
+        // SAFETY: the old state may be left untold.
+        unsafe { pthread_setcancelstate(self.0, ptr::null_mut()) };
     }
 }
 
@@ -71,6 +96,13 @@ pub fn switch(address: usize, len: usize, to: Mapping) -> bool {
     hint(address, len, if to == Mapping::Open { MADV_COLOR_OPEN } else { MADV_COLOR_RESTRICT })
 }
 
+/// Has the kernel keep this process's small pages out of the restricted colours while any process
+/// streams through those.
+pub fn take_shelter() {
+    // SAFETY: no memory is involved, and pages keep their contents.
+    unsafe { libc::prctl(PR_COLOR_SHELTER, 1usize, 0usize, 0usize, 0usize) };
+}
+
 /// Gives each page of the huge page around `address` an accessed bit of its own. Nothing is
 /// copied: a VMA boundary makes Linux map it by a page table, and the VMAs then merge again.
 pub fn split_huge_page(address: usize) {
@@ -88,14 +120,23 @@ pub unsafe fn discard(address: usize, len: usize) -> bool {
     unsafe { libc::madvise(address as *mut c_void, len, libc::MADV_DONTNEED) == 0 }
 }
 
+fn mmap(len: usize, flags: c_int) -> Option<usize> {
+    let (access, flags) =
+        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | flags);
+    // SAFETY: the kernel chooses an address that is not in use.
+    let start = unsafe { libc::mmap(ptr::null_mut(), len, access, flags, -1, 0) };
+    (start != libc::MAP_FAILED).then_some(start as usize)
+}
+
 /// Fresh restricted memory that is never unmapped. `len` and `align` are whole pages.
 pub fn map(len: usize, align: usize) -> Option<usize> {
-    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | MAP_COLOR_RESTRICT;
     let room = len.checked_add(align.saturating_sub(page_size()))?;
-    let access = libc::PROT_READ | libc::PROT_WRITE;
-    // SAFETY: the kernel chooses an address that is not in use.
-    let start = unsafe { libc::mmap(ptr::null_mut(), room, access, flags, -1, 0) };
-    (start != libc::MAP_FAILED).then(|| (start as usize).next_multiple_of(align))
+    Some(mmap(room, libc::MAP_NORESERVE | MAP_COLOR_RESTRICT)?.next_multiple_of(align))
+}
+
+/// Fresh memory of either kind.
+pub fn map_exactly(len: usize, mapping: Mapping) -> Option<usize> {
+    mmap(len, if mapping == Mapping::Open { 0 } else { MAP_COLOR_RESTRICT })
 }
 
 /// Tests and clears the accessed state of each address. A refusal reads as no access.
@@ -123,48 +164,6 @@ pub fn process_time() -> Duration {
 
 pub fn thread_time() -> Duration {
     clock(libc::CLOCK_THREAD_CPUTIME_ID)
-}
-
-/// Starts a detached thread to which no signal of the program's can be delivered.
-pub fn spawn_without_signals(body: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
-    // SAFETY: zeroes are a valid signal set, every pointer is to a local, and `body` is safe.
-    unsafe {
-        let (mut all, mut before, mut thread) = (mem::zeroed(), mem::zeroed(), 0);
-        libc::sigfillset(&mut all);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut before);
-        let started = libc::pthread_create(&mut thread, ptr::null(), body, ptr::null_mut()) == 0;
-        libc::pthread_sigmask(libc::SIG_SETMASK, &before, ptr::null_mut());
-        started && libc::pthread_detach(thread) == 0
-    }
-}
-
-/// Names this thread, and asks that it be woken on time even where it shares a CPU: no timer
-/// slack, the shortest slice and, where that is allowed, a lower nice value. At an equal one Linux
-/// makes it wait for a tick whenever a poll took longer than the pause after it.
-pub fn become_monitor() {
-    const KEEP_POLICY: u64 = 0x08;
-    let size = size_of::<libc::sched_attr>();
-    // SAFETY: zeroes are a valid `sched_attr`, of that size, and the name ends in a NUL.
-    unsafe {
-        libc::prctl(libc::PR_SET_NAME, c"nightwatch".as_ptr());
-        libc::prctl(libc::PR_SET_TIMERSLACK, 1usize);
-        let mut attributes: libc::sched_attr = mem::zeroed();
-        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) == 0 {
-            attributes.sched_flags = KEEP_POLICY;
-            attributes.sched_runtime = 100_000;
-            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
-            attributes.sched_nice = (attributes.sched_nice - 20).max(-20);
-            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
-        }
-    }
-}
-
-/// Whether the main thread has left by `pthread_exit` and every other but the caller has ended.
-/// No file is opened, since that would take a descriptor from under the program.
-pub fn is_last_thread() -> bool {
-    // The links are `.`, `..`, the main thread's remains and the caller.
-    fs::read_link("/proc/self/exe").is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
-        && fs::metadata("/proc/self/task").is_ok_and(|tasks| tasks.nlink() <= 4)
 }
 
 /// Whether this is QEMU's emulator, whose processors describe a cache that does not exist.

@@ -24,6 +24,16 @@ pub enum Plan {
     Tracked { context: usize, mapping: Mapping },
 }
 
+impl Plan {
+    pub fn mapping(self) -> Mapping {
+        match self {
+            Plan::Plain => Mapping::Open,
+            Plan::Packed => Mapping::Restricted,
+            Plan::Tracked { mapping, .. } => mapping,
+        }
+    }
+}
+
 /// A block with any of these address bits set is plain. Tracked chunks start a page; packed ones
 /// start anywhere, so this is 0 once there may be any.
 pub static PLAIN_BITS: AtomicUsize = AtomicUsize::new(0xfff);
@@ -128,7 +138,7 @@ pub fn track(address: usize, len: usize, context: usize, home: Mapping) {
         ledger.has_monitor |= start;
         start
     });
-    if start_monitor && !os::spawn_without_signals(monitor::main) {
+    if start_monitor && !monitor::start() {
         with_ledger(|ledger| ledger.has_monitor = false);
     }
 }

@@ -7,6 +7,7 @@ use std::ptr;
 
 use tikv_jemalloc_sys as je;
 
+use crate::mapped::{self, Slot};
 use crate::predictor::{self, Plan};
 use crate::{first_pages, heap, os, thread, Mapping, LARGE};
 
@@ -72,75 +73,36 @@ pub unsafe fn realloc(block: *mut c_void, size: usize) -> *mut c_void {
     }
 }
 
-/// Defines C's `malloc` and `free` as [`malloc`] and [`free`] in three instructions and in two.
-/// The compiler does not branch straight into another function.
-#[cfg(target_arch = "x86_64")]
-#[macro_export]
-macro_rules! export_malloc_and_free {
-    () => {
-        // SAFETY: as `thread::charge`, and both targets take `malloc`'s argument in its register.
-        #[unsafe(naked)]
-        #[no_mangle]
-        pub extern "C" fn malloc(size: usize) -> *mut std::ffi::c_void {
-            std::arch::naked_asm!(
-                "mov rax, qword ptr [rip + nightwatch_thread@GOTTPOFF]",
-                "sub qword ptr fs:[rax], rdi",
-                "jae {plain}",
-                "xor esi, esi",
-                "jmp {slow}",
-                plain = sym $crate::raw::parts::plain_malloc,
-                slow = sym $crate::raw::parts::allocate,
-            )
-        }
-
-        // SAFETY: as `predictor::is_surely_plain`, and both targets have `free`'s signature.
-        #[unsafe(naked)]
-        #[no_mangle]
-        pub unsafe extern "C" fn free(block: *mut std::ffi::c_void) {
-            std::arch::naked_asm!(
-                "test qword ptr [rip + {bits}], rdi",
-                "jnz {plain}",
-                "jmp {slow}",
-                bits = sym $crate::raw::parts::PLAIN_BITS,
-                plain = sym $crate::raw::parts::plain_free,
-                slow = sym $crate::raw::parts::release,
-            )
-        }
-    };
+/// C's `malloc_usable_size`.
+///
+/// # Safety
+///
+/// `block` is null or a live block from this module.
+pub unsafe fn usable_size(block: *mut c_void) -> usize {
+    // SAFETY: any other block is jemalloc's, which takes null too.
+    mapped::find(block as usize).map_or_else(|| unsafe { je::malloc_usable_size(block) }, Slot::len)
 }
 
-/// Defines C's `malloc` and `free` as [`malloc`] and [`free`].
-#[cfg(not(target_arch = "x86_64"))]
-#[macro_export]
-macro_rules! export_malloc_and_free {
-    () => {
-        #[no_mangle]
-        pub extern "C" fn malloc(size: usize) -> *mut std::ffi::c_void {
-            $crate::raw::malloc(size)
-        }
-
-        #[no_mangle]
-        pub unsafe extern "C" fn free(block: *mut std::ffi::c_void) {
-            // SAFETY: the contracts are the same.
-            unsafe { $crate::raw::free(block) }
-        }
-    };
-}
-
-/// What that macro refers to.
+/// What `libnightwatch.so` is put together from.
 #[doc(hidden)]
 pub mod parts {
-    pub use tikv_jemalloc_sys::{free as plain_free, malloc as plain_malloc};
+    pub use tikv_jemalloc_sys::{
+        calloc as plain_calloc, free as plain_free, malloc as plain_malloc,
+        realloc as plain_realloc,
+    };
 
-    pub use super::{allocate, release};
+    pub use crate::heap::purge_all;
+    pub use crate::mapped::total as mapped_bytes;
+    pub use crate::os::{page_size, say, set_errno};
     pub use crate::predictor::PLAIN_BITS;
+    pub use crate::runtime::bypass;
+    pub use crate::thread::{address as thread_address, pin, OFFSET};
 }
 
 // The slow paths are `extern "C"`, which cannot unwind, so that the fast paths can jump to them.
 
-#[doc(hidden)]
 #[inline(never)]
-pub extern "C" fn allocate(size: usize, flags: c_int) -> *mut c_void {
+extern "C" fn allocate(size: usize, flags: c_int) -> *mut c_void {
     thread::with(|thread| thread.refund(size));
     // Another library's constructor may allocate before ours has run.
     first_pages::touch();
@@ -152,9 +114,44 @@ fn mallocx(size: usize, flags: c_int) -> *mut c_void {
     unsafe { je::mallocx(size.max(1), flags) }
 }
 
+/// The part of `mallocx`'s flags that is the alignment.
+const ALIGNMENT: c_int = 0x3f;
+
+fn track_mapped(slot: &Slot, plan: Plan) -> *mut c_void {
+    if let Plan::Tracked { context, mapping } = plan {
+        predictor::track(slot.start(), slot.len(), context, mapping);
+    }
+    slot.start() as *mut c_void
+}
+
+#[inline(never)]
+fn obtain_mapped(size: usize, flags: c_int, plan: Plan) -> Option<*mut c_void> {
+    let _errno = os::KeepErrno::new();
+    let is_aligned = flags & ALIGNMENT <= je::MALLOCX_ALIGN(os::page_size());
+    Some(track_mapped(is_aligned.then(|| mapped::create(size, plan.mapping()))??, plan))
+}
+
+/// # Safety
+///
+/// As for [`realloc`], of the slot's chunk.
+unsafe fn resize_mapped(slot: &Slot, size: usize, plan: Plan) -> Option<*mut c_void> {
+    let (_errno, old) = (os::KeepErrno::new(), predictor::untrack(slot.start(), |_| true));
+    let (home, switched) = old.map_or((Mapping::Open, false), |chunk| (chunk.home, chunk.switched));
+    if switched || home != plan.mapping() {
+        os::switch(slot.start(), slot.len(), plan.mapping());
+    }
+    // On its way here it has left copies in jemalloc's heap, which come to about this much.
+    const LEFT: usize = 4 * mapped::SMALLEST;
+    if slot.len() < LEFT && size >= LEFT {
+        heap::purge_all();
+    }
+    // SAFETY: by the contract.
+    let is_resized = unsafe { slot.resize(size) };
+    Some(track_mapped(slot, plan)).filter(|_| is_resized)
+}
+
 /// The flags that give a tracked chunk its own pages in the right heap.
 fn tracked_flags(flags: c_int, mapping: Mapping) -> Option<c_int> {
-    const ALIGNMENT: c_int = 0x3f;
     let aligned = (flags & ALIGNMENT).max(je::MALLOCX_ALIGN(os::page_size()));
     let arena = if mapping == Mapping::Open { 0 } else { heap::TRACKED.flags()? };
     Some(flags & !ALIGNMENT | aligned | arena)
@@ -163,6 +160,11 @@ fn tracked_flags(flags: c_int, mapping: Mapping) -> Option<c_int> {
 /// Carries out a plan. The open heap is the last resort of each.
 #[inline]
 fn obtain(size: usize, flags: c_int, plan: Plan) -> *mut c_void {
+    if let Some(block) =
+        (size >= mapped::SMALLEST).then(|| obtain_mapped(size, flags, plan)).flatten()
+    {
+        return block;
+    }
     let planned = match plan {
         // SAFETY: any size is valid.
         Plan::Plain if flags == 0 => return unsafe { je::malloc(size) },
@@ -192,13 +194,16 @@ fn obtain(size: usize, flags: c_int, plan: Plan) -> *mut c_void {
 /// # Safety
 ///
 /// As for [`free`].
-#[doc(hidden)]
 #[inline(never)]
-pub unsafe extern "C" fn release(block: *mut c_void) {
+unsafe extern "C" fn release(block: *mut c_void) {
     let address = block as usize;
     // SAFETY: the block is live, and nothing needs its contents.
     unsafe {
         if block.is_null() {
+        } else if let Some(slot) = mapped::find(address) {
+            let _errno = os::KeepErrno::new();
+            predictor::untrack(address, |_| true);
+            slot.unmap();
         } else if predictor::may_be_tracked(address) {
             release_tracked(block);
         } else if heap::is_packed(address) {
@@ -252,11 +257,21 @@ unsafe extern "C" fn reallocate(block: *mut c_void, size: usize) -> *mut c_void 
             return ptr::null_mut();
         }
         let special = predictor::may_be_tracked(address) || heap::is_packed(address);
-        if size >= LARGE && special && je::nallocx(size, 0) == je::sallocx(block, 0) {
+        let slot = mapped::find(address);
+        let fits = match slot {
+            Some(slot) => slot.len().checked_sub(size).is_some_and(|spare| spare < os::page_size()),
+            None => size >= LARGE && special && je::nallocx(size, 0) == je::sallocx(block, 0),
+        };
+        if fits {
             return block;
         }
         let plan = predictor::plan(size);
+        let stays_mapped = slot.filter(|_| size >= mapped::SMALLEST / 2);
+        if let Some(block) = stays_mapped.and_then(|slot| resize_mapped(slot, size, plan)) {
+            return block;
+        }
         match plan {
+            _ if slot.is_some() || size >= mapped::SMALLEST && size > usable_size(block) => {}
             Plan::Plain if !special => return je::realloc(block, size),
             Plan::Tracked { context, mapping } if size >= LARGE => {
                 let in_place = |chunk: &crate::context::Chunk| {
@@ -272,7 +287,7 @@ unsafe extern "C" fn reallocate(block: *mut c_void, size: usize) -> *mut c_void 
             }
             _ => {}
         }
-        let (new, old) = (obtain(size, 0, plan), je::sallocx(block, 0));
+        let (new, old) = (obtain(size, 0, plan), usable_size(block));
         if !new.is_null() {
             new.cast::<u8>().copy_from_nonoverlapping(block.cast(), size.min(old));
             release(block);

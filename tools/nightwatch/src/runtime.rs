@@ -3,6 +3,7 @@
 
 use std::cell::UnsafeCell;
 use std::env;
+use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
@@ -11,7 +12,7 @@ use crate::ledger::Ledger;
 use crate::settings::{Cache, Settings};
 use crate::sizes::SizeTable;
 use crate::thread::Busy;
-use crate::{os, report};
+use crate::{monitor, os, predictor, report, report_file, stack};
 
 pub static SIZES: SizeTable = SizeTable::new();
 static LEDGER: Mutex<Ledger> = Mutex::new(Ledger::new(&SIZES));
@@ -19,6 +20,8 @@ static SETTINGS: OnceLock<Settings> = OnceLock::new();
 static CACHE: OnceLock<Cache> = OnceLock::new();
 /// Why this is a plain `malloc`, if it is.
 static OFF: OnceLock<String> = OnceLock::new();
+/// Why the preloaded library leaves every request to glibc, if it does.
+static BYPASSED: OnceLock<&str> = OnceLock::new();
 static STARTED: AtomicBool = AtomicBool::new(false);
 /// Roughly the bytes allocated before the cache was looked up.
 static EARLY_BYTES: AtomicUsize = AtomicUsize::new(0);
@@ -37,6 +40,20 @@ pub fn is_off() -> bool {
     OFF.get().is_some()
 }
 
+pub fn why_off() -> Option<&'static str> {
+    OFF.get().map(String::as_str)
+}
+
+/// Notes that no block will be from here. It allocates nothing.
+pub fn bypass(cause: &'static str) {
+    predictor::PLAIN_BITS.store(0, Relaxed);
+    let _ = BYPASSED.set(cause);
+}
+
+pub fn report_path() -> Option<&'static Path> {
+    SETTINGS.get()?.report.as_deref()
+}
+
 pub fn cache() -> Option<Cache> {
     CACHE.get().copied()
 }
@@ -53,14 +70,21 @@ pub fn warm_up(bytes: usize) -> Option<Cache> {
         return None;
     }
     let (_errno, settings) = (os::KeepErrno::new(), SETTINGS.get()?);
-    with_ledger(|_| {
-        if cache().is_none() && !is_off() {
+    let _whole = os::NoCancel::new();
+    let is_first = with_ledger(|_| {
+        let is_first = cache().is_none() && !is_off();
+        if is_first {
             match Cache::find(settings) {
                 Ok(cache) => drop(CACHE.set(cache)),
                 Err(cause) => turn_off(cause, settings.quiet),
             }
         }
+        is_first
     });
+    if let Some(path) = report_path().filter(|_| is_first) {
+        let _busy = Busy::enter();
+        report_file::update(path, &report::now(|address| format!("{address:#x}")));
+    }
     cache()
 }
 
@@ -85,9 +109,14 @@ extern "C" fn start() {
     };
     if settings.budget == 0.0 {
         turn_off("NIGHTWATCH_BUDGET is 0", true);
+    } else if let Some(cause) = BYPASSED.get() {
+        turn_off(cause, settings.quiet);
     } else if !os::has_restricted_mappings() {
         turn_off("this kernel has no restricted mappings", settings.quiet);
+    } else if settings.shelter {
+        os::take_shelter();
     }
+    monitor::prepare();
     // SAFETY: the handlers are safe functions. jemalloc registers its own at its first use, and
     // handlers that are registered later lock earlier, which gives the lock order.
     unsafe {
@@ -128,15 +157,13 @@ unsafe extern "C" fn after_fork_in_child() {
 }
 
 extern "C" fn at_exit() {
-    let Some(path) = SETTINGS.get().and_then(|settings| settings.report.as_ref()) else { return };
+    let Some(path) = report_path() else { return };
     // A signal handler may have called `exit` with the lock held.
     if crate::thread::with(|thread| thread.is_busy()) {
         return;
     }
-    let _busy = Busy::enter();
-    let contexts = with_ledger(|ledger| ledger.contexts.clone());
-    let text = report::text(OFF.get().map(String::as_str), cache(), contexts);
-    if let Err(error) = report::append(path, &text) {
+    let (_busy, _whole) = (Busy::enter(), os::NoCancel::new());
+    if let Err(error) = report_file::finish(path, &report::now(stack::describe)) {
         os::say(&format!("cannot write the report to {path:?}: {error}"));
     }
 }

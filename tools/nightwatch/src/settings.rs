@@ -14,6 +14,8 @@ pub struct Settings {
     pub cache: Option<usize>,
     pub report: Option<PathBuf>,
     pub quiet: bool,
+    /// Whether the open heap keeps out of the restricted colours while those are in use.
+    pub shelter: bool,
 }
 
 impl Settings {
@@ -36,13 +38,15 @@ impl Settings {
         let cache = read(named("NIGHTWATCH_CACHE"), "a size from 256K to 4G", |text| {
             size(text).filter(|&bytes| (Cache::SMALLEST as u64..=4 << 30).contains(&(bytes as u64)))
         })?;
-        let quiet = read(named("NIGHTWATCH_QUIET"), "0 or 1", |text| {
-            ["0", "1"].contains(&text).then(|| text == "1")
-        })?;
+        let switch = |name| {
+            read(named(name), "0 or 1", |text| ["0", "1"].contains(&text).then(|| text == "1"))
+        };
+        let quiet = switch("NIGHTWATCH_QUIET")?.unwrap_or(false);
+        let shelter = switch("NIGHTWATCH_SHELTER")?.unwrap_or(true);
         // The program may change its directory before it exits.
         let report = variable("NIGHTWATCH_REPORT")
             .map(|file| path::absolute(&file).unwrap_or_else(|_| file.into()));
-        Ok(Settings { budget: budget.unwrap_or(0.002), cache, report, quiet: quiet == Some(true) })
+        Ok(Settings { budget: budget.unwrap_or(0.002), cache, report, quiet, shelter })
     }
 }
 

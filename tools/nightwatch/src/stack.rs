@@ -3,6 +3,7 @@
 
 use std::ffi::{c_int, c_void, CStr};
 use std::mem;
+use std::ops::Range;
 
 /// The frames that belong to NightWatch: [`Trace::unwind`], the predictor and the slow path.
 const OWN_FRAMES: usize = 3;
@@ -128,6 +129,32 @@ pub fn describe(address: usize) -> String {
         match info.dli_sname.is_null() {
             true => place,
             false => format!("{place} ({})", text(info.dli_sname)),
+        }
+    }
+}
+
+/// The files that a process has mapped: the addresses, the name and where the file starts.
+pub struct Files<'a>(Vec<(Range<usize>, &'a str, usize)>);
+
+impl<'a> Files<'a> {
+    /// From the text of `/proc/self/maps`.
+    pub fn new(maps: &'a str) -> Files<'a> {
+        let mut last = ("", 0);
+        let parse = |line: &'a str| {
+            let mut numbers =
+                line.split(['-', ' ']).map(|text| usize::from_str_radix(text, 16).ok());
+            let (range, name) = (numbers.next()??..numbers.next()??, &line[line.find('/')?..]);
+            last = if last.0 == name { last } else { (name, range.start) };
+            Some((range, name, last.1))
+        };
+        Files(maps.lines().filter_map(parse).collect())
+    }
+
+    /// As [`describe`], without a symbol.
+    pub fn describe(&self, address: usize) -> String {
+        match self.0.iter().find(|file| file.0.contains(&address)) {
+            Some((_, name, start)) => format!("{}+{:#x}", name.escape_debug(), address - start),
+            None => format!("{address:#x}"),
         }
     }
 }

@@ -1,14 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! What each thread keeps: how much it may allocate before the predictor wants a word.
 
+use std::arch::asm;
 use std::cell::Cell;
+use std::ptr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::{Random, LARGE};
+use crate::{mapped, Random, LARGE};
 
 /// All zeroes when a thread starts.
 #[repr(C)]
 pub struct Thread {
-    /// Bytes left to the fast path. [`charge`] relies on this being first.
+    /// Bytes left to the fast path. The preloaded `malloc` relies on this being first.
     allowance: Cell<usize>,
     /// Bytes from the end of the allowance to the next sample.
     beyond: Cell<usize>,
@@ -17,85 +20,63 @@ pub struct Thread {
     busy: Cell<bool>,
 }
 
-// `thread_local!` in a shared library calls `__tls_get_addr`, which costs as much as a `malloc`
-// and may itself call one. Stable Rust has the initial-exec model only through assembly.
-#[cfg(target_arch = "x86_64")]
-mod storage {
-    use std::arch::{asm, global_asm};
+thread_local!(static THREAD: Thread = const { Thread::new() });
 
-    use super::Thread;
+/// Where each thread's [`Thread`] is, from its thread pointer. It is 0 until [`pin`].
+///
+/// In a shared library `thread_local!` calls `__tls_get_addr`, which costs as much as a `malloc` and
+/// may itself call one.
+pub static OFFSET: AtomicUsize = AtomicUsize::new(0);
 
-    global_asm!(
-        ".pushsection .tbss.nightwatch_thread,\"awT\",@nobits",
-        ".globl nightwatch_thread",
-        ".hidden nightwatch_thread",
-        ".balign 8",
-        "nightwatch_thread: .zero {size}",
-        ".popsection",
-        size = const size_of::<Thread>(),
-    );
-
-    /// Takes `size` from the allowance. False means that it has wrapped: call [`Thread::refund`].
-    #[inline(always)]
-    pub fn charge(size: usize) -> bool {
-        // SAFETY: changes only this thread's `allowance`, which is a `Cell`.
-        unsafe {
-            asm!(
-                "mov rax, qword ptr [rip + nightwatch_thread@GOTTPOFF]",
-                "sub qword ptr fs:[rax], {size}",
-                "jb {overdrawn}",
-                size = in(reg) size,
-                overdrawn = label { return false },
-                out("rax") _,
-                options(nostack),
-            );
-        }
-        true
+#[inline(always)]
+fn thread_pointer() -> usize {
+    let pointer;
+    // SAFETY: this only reads what the ABI keeps there.
+    unsafe {
+        #[cfg(target_arch = "x86_64")]
+        asm!("mov {}, qword ptr fs:[0]", out(reg) pointer, options(nostack, pure, nomem));
+        #[cfg(target_arch = "aarch64")]
+        asm!("mrs {}, tpidr_el0", out(reg) pointer, options(nostack, pure, nomem));
     }
-
-    #[inline(always)]
-    pub fn with<T>(body: impl FnOnce(&Thread) -> T) -> T {
-        let thread: *const Thread;
-        // SAFETY: this is the address of this thread's copy of the block above, which outlives
-        // the call. Zeroes are a valid `Thread`.
-        body(unsafe {
-            asm!(
-                "mov {0}, qword ptr fs:[0]",
-                "add {0}, qword ptr [rip + nightwatch_thread@GOTTPOFF]",
-                out(reg) thread,
-                options(nostack, pure, readonly),
-            );
-            &*thread
-        })
-    }
+    pointer
 }
 
-#[cfg(not(target_arch = "x86_64"))]
-mod storage {
-    use super::Thread;
-
-    thread_local!(static THREAD: Thread = const { Thread::new() });
-
-    /// Takes `size` from the allowance. False means that it has wrapped: call [`Thread::refund`].
-    #[inline]
-    pub fn charge(size: usize) -> bool {
-        with(|thread| {
-            let (left, overdrawn) = thread.allowance.get().overflowing_sub(size);
-            thread.allowance.set(left);
-            !overdrawn
-        })
-    }
-
-    #[inline]
-    pub fn with<T>(body: impl FnOnce(&Thread) -> T) -> T {
-        THREAD.with(body)
-    }
+/// This thread's, by way of the dynamic loader, which allocates it if need be.
+#[inline(never)]
+pub fn address() -> usize {
+    THREAD.with(|thread| ptr::from_ref(thread).expose_provenance())
 }
 
-pub use storage::{charge, with};
+/// Goes past the dynamic loader from now on.
+///
+/// # Safety
+///
+/// This library's thread-local variables are in the static TLS block.
+pub unsafe fn pin() {
+    OFFSET.store(address().wrapping_sub(thread_pointer()), Relaxed);
+}
+
+#[inline(always)]
+pub fn with<T>(body: impl FnOnce(&Thread) -> T) -> T {
+    let address = match OFFSET.load(Relaxed) {
+        0 => address(),
+        offset => thread_pointer().wrapping_add(offset),
+    };
+    // SAFETY: this thread's variable is there, by the contract of `pin`, and outlives the call.
+    body(unsafe { &*ptr::with_exposed_provenance(address) })
+}
+
+/// Takes `size` from the allowance. False means that it has wrapped: call [`Thread::refund`].
+#[inline(always)]
+pub fn charge(size: usize) -> bool {
+    with(|thread| {
+        let (left, overdrawn) = thread.allowance.get().overflowing_sub(size);
+        thread.allowance.set(left);
+        !overdrawn
+    })
+}
 
 impl Thread {
-    #[cfg(any(test, not(target_arch = "x86_64")))]
     const fn new() -> Thread {
         let (allowance, beyond) = (Cell::new(0), Cell::new(0));
         Thread { allowance, beyond, random: Cell::new(0), busy: Cell::new(false) }
@@ -106,9 +87,9 @@ impl Thread {
         self.allowance.set(self.allowance.get().wrapping_add(size));
     }
 
-    /// Lets every request take the fast path.
+    /// Lets requests take the fast path, unless they are for a mapping of their own.
     pub fn allow_all(&self) {
-        self.allowance.set(usize::MAX / 2);
+        self.allowance.set(mapped::SMALLEST - 1);
     }
 
     /// Counts a small request and says whether it is a sample; there is one for about every

@@ -14,7 +14,7 @@ extern "C" {
     fn pvalloc(size: usize) -> *mut c_void;
 }
 
-const SIZES: [usize; 8] = [0, 1, 24, 4096, 65_535, 65_536, 100_001, MIB + 1];
+const SIZES: [usize; 9] = [0, 1, 24, 4096, 65_535, 65_536, 100_001, MIB + 1, 8 * MIB + 1];
 
 fn errno() -> Option<c_int> {
     io::Error::last_os_error().raw_os_error()
@@ -111,9 +111,27 @@ preloaded! {
     fn mallinfo_follows_the_heap() {
         // SAFETY: no memory is involved.
         let used = || unsafe { libc::mallinfo2() }.uordblks;
-        let (before, block) = (used(), Block::zeroed(4 * MIB));
-        assert!(used() >= before + 4 * MIB);
-        drop(block);
-        assert!(used() < before + MIB);
+        for len in [4 * MIB, 9 * MIB] {
+            let (before, block) = (used(), Block::zeroed(len));
+            assert!(used() >= before + len);
+            drop(block);
+            assert!(used() < before + MIB);
+        }
+    }
+}
+
+preloaded! {
+    fn a_very_large_block_grows_without_a_copy_or_with_one_if_its_mapping_is_split() {
+        let mut block = Block::filled(8 * MIB, 5);
+        let frame = |block: &Block| witness::frames_of(std::process::id(), block.0 as usize, PAGE).unwrap();
+        let first = frame(&block);
+        // SAFETY: the block is live, and its old addresses are forgotten.
+        unsafe {
+            block.0 = libc::realloc(block.0, 40 * MIB);
+            assert!(block.holds(5) && frame(&block) == first);
+            assert_eq!(libc::madvise(block.0, PAGE, libc::MADV_DONTDUMP), 0);
+            block.0 = libc::realloc(block.0, 50 * MIB);
+            assert!(block.holds(5) && libc::malloc_usable_size(block.0) >= 50 * MIB);
+        }
     }
 }

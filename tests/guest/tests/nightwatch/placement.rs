@@ -27,12 +27,11 @@ fn stream_until_restricted(bytes: &[u8], mut meanwhile: impl FnMut()) -> Result<
 preloaded! {
     fn a_stream_is_restricted_and_its_victim_is_not() {
         let (stream, victim) = (Block::filled(STREAM, 1), Block::filled(CACHE / 2, 2));
-        // Open pages have whichever colours were free, so the victim is compared with itself.
-        let outside = pages_outside(&victim)?;
         stream_until_restricted(&stream, || sweep(&victim))?;
         assert!(stream.holds(1));
         assert_eq!(restricted(&Restricted::now()?, &victim), 0);
-        assert_eq!(pages_outside(&victim)?, outside);
+        let is_sheltered = |_: &_| pages_outside(&victim).unwrap() >= victim.len() / PAGE;
+        assert!(work_until(500, || sweep(&stream), is_sheltered)?);
 
         let address = stream.as_ptr() as usize;
         drop(stream);

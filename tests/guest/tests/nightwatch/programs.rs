@@ -2,9 +2,10 @@
 //! Real programs give the same results under the library.
 
 use std::fs;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use anyhow::Result;
+use guest_tests::eventually;
 
 use crate::{output, watched};
 
@@ -91,6 +92,41 @@ fn a_forking_threaded_program_with_its_own_fault_handler() -> Result<()> {
     // Its forks and faults may leave the verdict unclear, but it has to have been watched.
     let is_judged = |line: &str| line.starts_with("context") && !line.contains("=unwatched");
     assert!(report.lines().any(is_judged), "{report}");
+    Ok(())
+}
+
+#[test]
+fn a_real_time_program_keeps_its_priority_to_itself_and_locks_little_more() -> Result<()> {
+    fs::write(
+        "/tmp/locks.c",
+        "int mlockall(int), system(const char *); void *malloc(unsigned long), *volatile kept;
+         int main(void) { kept = malloc(16 << 20); system(\"sleep 0.2\"); mlockall(3);
+             return system(\"cd /proc/$PPID; grep VmLck status; cut -d' ' -f41 task/*/stat\"); }",
+    )?;
+    output(Command::new("gcc").args(["/tmp/locks.c", "-o", "/tmp/locks"]))?;
+    let run = |chrt: &mut Command| -> Result<Vec<usize>> {
+        let text = output(chrt.args(["-f", "80", "/tmp/locks"]))?;
+        Ok(text.split_whitespace().filter_map(|word| word.parse().ok()).collect())
+    };
+    let (plain, ours) = (run(&mut Command::new("chrt"))?, run(&mut watched("chrt")?)?);
+    println!("locked: {} KiB, and {} with glibc", ours[0], plain[0]);
+    assert_eq!(ours[1..], [libc::SCHED_FIFO as usize, libc::SCHED_OTHER as usize]);
+    assert!(ours[0] < plain[0] + (9 << 10));
+    Ok(())
+}
+
+#[test]
+fn a_killed_program_leaves_its_report() -> Result<()> {
+    const REPORT: &str = "/tmp/killed";
+    let mut stream = watched("nightwatch-workload")?;
+    stream.args(["stream", "write", "malloc"]).env("NIGHTWATCH_REPORT", REPORT);
+    let mut stream = stream.stdout(Stdio::null()).spawn()?;
+    let read = || fs::read_to_string(REPORT).unwrap_or_default();
+    let judged = eventually("there is a verdict", || Ok(read().contains("verdict=polluter")));
+    stream.kill()?;
+    stream.wait()?;
+    judged?;
+    assert!(read().matches("process ").count() == 1 && read().contains(" running="), "{}", read());
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The monitor thread: what it looks at next, and how much time it may take.
 
+mod life;
 mod period;
 mod reuse;
 mod round;
@@ -13,10 +14,12 @@ use std::ffi::c_void;
 use std::thread::sleep;
 use std::time::Duration;
 
+pub use self::life::prepare;
 use self::period::{Outcome, Period};
 use self::round::{Probe, Round};
 use self::survey::Survey;
 use crate::context::{Context, Verdict};
+use crate::report::Reporter;
 use crate::runtime::{self, with_ledger};
 use crate::settings::Cache;
 use crate::thread::Busy;
@@ -203,10 +206,15 @@ fn move_some(to: Mapping) -> bool {
     })
 }
 
+/// Starts the thread, and tells whether it could.
+pub fn start() -> bool {
+    life::spawn(main)
+}
+
 /// The thread's body. It returns only if it would otherwise keep the process alive.
-pub extern "C" fn main(_: *mut c_void) -> *mut c_void {
+extern "C" fn main(_: *mut c_void) -> *mut c_void {
     let _busy = Busy::enter();
-    os::become_monitor();
+    life::become_monitor();
     let Some(cache) = runtime::cache() else { return std::ptr::null_mut() };
     let account = |share| Account { share, spent: Duration::ZERO };
     let mut monitor = Monitor {
@@ -216,9 +224,15 @@ pub extern "C" fn main(_: *mut c_void) -> *mut c_void {
         watches: BTreeMap::new(),
         random: Random::SEED,
     };
-    let mut nap = SHORTEST_NAP;
+    let (mut nap, mut reporter) = (SHORTEST_NAP, Reporter::new());
     loop {
         let step = monitor.step();
+        if reporter.is_due(step == Step::Worked) {
+            life::without_descriptors(|| {
+                let _busy = Busy::enter();
+                reporter.update();
+            });
+        }
         if step == Step::Worked {
             nap = SHORTEST_NAP;
             continue;
@@ -226,7 +240,7 @@ pub extern "C" fn main(_: *mut c_void) -> *mut c_void {
         let before = os::process_time();
         sleep(nap);
         let program_ran = os::process_time() - before > nap / 16;
-        if !program_ran && os::is_last_thread() {
+        if !program_ran && life::is_last_thread() {
             return std::ptr::null_mut();
         }
         let longest =
