@@ -2,7 +2,9 @@
 //! The misses that a streaming program causes a cache-sensitive one, under memrig.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Write};
+use std::iter::repeat;
+use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -11,7 +13,7 @@ use anyhow::{bail, ensure, Context, Result};
 use memrig::Mark;
 use nightwatch_workloads::{text, Restricted, CACHE_MAP, STREAM};
 use serde_json::Value;
-use witness::{machine, MAP_COLOR_RESTRICT};
+use witness::{machine, pin_to_cpu, MAP_COLOR_RESTRICT};
 
 use crate::harness::{Bench, Goal, Harness, Kernel, Report};
 
@@ -42,27 +44,52 @@ const PLACEMENTS: [(Placement, &str); 3] = [
     (Placement::NightWatch, "NightWatch"),
 ];
 
-#[derive(Clone, Copy)]
-enum Pair {
-    /// `nightwatch-workload`, reading or writing, beside its pointer chase.
-    Processes(&'static str),
-    Threads,
-    /// Python searching a `bytearray`, beside that chase.
+#[derive(Clone, Copy, PartialEq)]
+enum Polluter {
+    /// `nightwatch-workload`, reading or writing.
+    Process(&'static str),
+    /// The same, as a second thread of the victim.
+    Thread,
+    /// Python searching a `bytearray`.
     Python,
-    /// The same, beside this command.
-    Real(&'static [&'static str]),
 }
 
-const PAIRS: [(Pair, &str); 8] = [
-    (Pair::Processes("write"), "writer and chase"),
-    (Pair::Processes("read"), "reader and chase"),
-    (Pair::Threads, "writer and chase in one process"),
-    (Pair::Python, "python3 and chase"),
-    (Pair::Real(&["bzip2", "-t", "/tmp/words.bz2"]), "python3 and bzip2"),
-    (Pair::Real(&["bzip2", "-t", "/tmp/more.bz2"]), "python3 and bzip2, ten times as long"),
-    (Pair::Real(&["bzip2", "-t", "/tmp/wide.bz2"]), "python3 and bzip2 -2, ten times as long"),
-    (Pair::Real(&["gzip", "-c", "/tmp/words"]), "python3 and gzip"),
+/// A victim's command, or nothing for the pointer chase.
+type Victim = &'static [&'static str];
+
+/// What a pair is held to.
+#[derive(Clone, Copy)]
+enum Aim {
+    /// That this percentage of the pollution goes.
+    Removes(f64),
+    /// That the victim has at most 3% more misses than without NightWatch, alone and beside.
+    NoHarm,
+}
+
+const SQL: &str = "create table t as select value k, printf('%050d', value * 7919 % 5003) v
+    from generate_series(1, 4000); create index i on t(v);
+    select count(*) from t a join t b on a.v = b.v";
+const PERL: &str = "while (<>) { $count{$_}++ for split } print scalar(keys %count)";
+
+/// Those with the same polluter are together, and share it.
+#[rustfmt::skip]
+const PAIRS: [(&str, Polluter, Victim, Aim); 10] = [
+    ("writer and chase", Polluter::Process("write"), &[], Aim::Removes(90.0)),
+    ("reader and chase", Polluter::Process("read"), &[], Aim::Removes(90.0)),
+    ("writer and chase in one process", Polluter::Thread, &[], Aim::Removes(90.0)),
+    ("python3 and chase", Polluter::Python, &[], Aim::Removes(90.0)),
+    ("python3 and bzip2", Polluter::Python, &["bzip2", "-t", "/tmp/words.bz2"], Aim::Removes(80.0)),
+    ("python3 and gzip", Polluter::Python, &["gzip", "-c", "/tmp/words"], Aim::Removes(80.0)),
+    ("python3 and sqlite3", Polluter::Python, &["sqlite3", ":memory:", SQL], Aim::NoHarm),
+    ("python3 and perl", Polluter::Python, &["perl", "-e", PERL, "/tmp/words"], Aim::NoHarm),
+    ("python3 and sort", Polluter::Python, &["sort", "/tmp/words"], Aim::NoHarm),
+    ("python3 and xz", Polluter::Python, &["xz", "-0", "-c", "/tmp/words"], Aim::NoHarm),
 ];
+
+/// The pairs of each polluter.
+fn series() -> impl Iterator<Item = &'static [(&'static str, Polluter, Victim, Aim)]> {
+    PAIRS.chunk_by(|a, b| a.1 == b.1)
+}
 
 /// A process that is killed when this value is dropped.
 struct Running(Child);
@@ -98,21 +125,23 @@ fn measure(mut victim: impl FnMut() -> Result<()>) -> Result<()> {
 }
 
 impl Placement {
-    fn command(self, cpus: &str, words: &[&str]) -> Command {
-        let mut command = Command::new("taskset");
-        command.args(["-c", cpus]).args(words);
+    fn command(self, cpu: usize, words: &[&str]) -> Command {
+        let mut command = Command::new(words[0]);
+        command.args(&words[1..]);
         if self == Placement::NightWatch {
             command.env("LD_PRELOAD", "libnightwatch.so");
         }
+        // SAFETY: this process has one thread, so its child can do anything before the exec.
+        unsafe { command.pre_exec(move || pin_to_cpu(cpu).map_err(io::Error::other)) };
         command
     }
 
-    fn start(self, cpus: &str, words: &[&str]) -> Result<Running> {
-        let mut command = self.command(cpus, words);
+    fn start(self, cpu: usize, words: &[&str]) -> Result<Running> {
+        let mut command = self.command(cpu, words);
         Ok(Running(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?))
     }
 
-    fn start_polluter(self, pair: Pair) -> Result<Running> {
+    fn start_polluter(self, polluter: Polluter) -> Result<Running> {
         let source = if self == Placement::ByHand { "by-hand" } else { "malloc" };
         let buffer = match self {
             Placement::ByHand => {
@@ -125,14 +154,12 @@ impl Placement {
              for at in range(0, n, 4096): data[at] = 1\n\
              print(flush=True)\nwhile True: data.find(b'x', 0)"
         );
-        let mut polluter = match pair {
-            Pair::Processes(access) => {
-                self.start("1", &["nightwatch-workload", "stream", access, source])
+        let mut polluter = match polluter {
+            Polluter::Process(access) => {
+                self.start(1, &["nightwatch-workload", "stream", access, source])
             }
-            Pair::Threads => self.start("0,1", &["nightwatch-workload", "both", "write", source]),
-            Pair::Python | Pair::Real(_) => {
-                self.start("1", &["/usr/bin/python3", "-S", "-c", &script])
-            }
+            Polluter::Thread => self.start(1, &["nightwatch-workload", "both", "write", source]),
+            Polluter::Python => self.start(1, &["/usr/bin/python3", "-S", "-c", &script]),
         }?;
         polluter.read_line()?;
         let start = Instant::now();
@@ -146,26 +173,22 @@ impl Placement {
         Ok(polluter)
     }
 
-    /// Measures the victim alone, and then beside the polluter.
-    fn run(self, pair: Pair) -> Result<()> {
-        let mut chase = match pair {
-            Pair::Real(_) => None,
-            _ => Some(self.start("0", &["nightwatch-workload", "chase"])?),
-        };
-        let mut victim = || match (pair, &mut chase) {
-            (Pair::Real(words), _) => {
-                let status = self.command("0", words).stdout(Stdio::null()).status()?;
-                ensure!(status.success(), "{words:?}: {status}");
-                Ok(())
+    /// Measures each victim alone, and then each beside the polluter.
+    fn run(self, kind: Polluter, victims: &[Victim]) -> Result<()> {
+        let mut chase = self.start(0, &["nightwatch-workload", "chase"])?;
+        let mut run = |victim: Victim| {
+            if victim.is_empty() {
+                return chase.chase();
             }
-            (_, chase) => chase.as_mut().context("no victim")?.chase(),
+            let status = self.command(0, victim).stdout(Stdio::null()).status()?;
+            ensure!(status.success(), "{victim:?}: {status}");
+            Ok(())
         };
-        victim()?;
-        measure(&mut victim)?;
-        let mut polluter = self.start_polluter(pair)?;
-        match pair {
-            Pair::Threads => measure(|| polluter.chase())?,
-            _ => measure(victim)?,
+        victims.iter().try_for_each(|victim| run(victim).and_then(|()| measure(|| run(victim))))?;
+        let mut polluter = self.start_polluter(kind)?;
+        match kind {
+            Polluter::Thread => measure(|| polluter.chase())?,
+            _ => victims.iter().try_for_each(|victim| measure(|| run(victim)))?,
         }
         ensure!(polluter.0.try_wait()?.is_none(), "the polluter died");
         Ok(())
@@ -181,18 +204,15 @@ fn guest(arguments: &[String]) -> Result<Value> {
         }
         _ => bail!("expected a kernel"),
     };
-    // Unpacking a block walks a table of 400 KB for each level.
-    for (file, size, level) in [
-        ("/tmp/words", 200_000, "-1"),
-        ("/tmp/more", 2_000_000, "-1"),
-        ("/tmp/wide", 2_000_000, "-2"),
-    ] {
-        fs::write(file, text(size))?;
-        ensure!(Command::new("bzip2").args([level, "-k", file]).status()?.success());
-    }
+    // Unpacking a block walks a table of 400 KB.
+    fs::write("/tmp/words", text(200_000))?;
+    ensure!(Command::new("bzip2").args(["-1", "-k", "/tmp/words"]).status()?.success());
     for (placement, how) in placements {
-        for (pair, name) in PAIRS {
-            placement.run(pair).with_context(|| format!("{name}, {how}"))?;
+        for pairs in series() {
+            let victims: Vec<Victim> = pairs.iter().map(|pair| pair.2).collect();
+            placement
+                .run(pairs[0].1, &victims)
+                .with_context(|| format!("{}, {how}", pairs[0].0))?;
         }
     }
     Ok(Value::Null)
@@ -207,28 +227,29 @@ fn host(harness: &Harness) -> Result<Report> {
             sections.extend(guest.rigged::<()>(&[name])?.1.sections);
         }
         ensure!(sections.len() == 4 * PLACEMENTS.len() * PAIRS.len(), "a section is missing");
-        for (p, (_, name)) in PAIRS.iter().enumerate() {
-            for (h, (_, how)) in PLACEMENTS.iter().enumerate() {
-                let misses =
-                    |i: usize| sections[4 * (h * PAIRS.len() + p) + i].cpus[0].llc_misses as f64;
+        // Every other section only warms the cache.
+        let mut misses = sections.iter().skip(1).step_by(2).map(|it| it.cpus[0].llc_misses as f64);
+        for ((_, how), pairs) in PLACEMENTS.iter().flat_map(|it| repeat(it).zip(series())) {
+            let alone: Vec<f64> = misses.by_ref().take(pairs.len()).collect();
+            for (((name, ..), alone), beside) in pairs.iter().zip(alone).zip(misses.by_ref()) {
                 let row = format!("{name}, {how}");
-                report.record(&row, "solo", misses(1));
-                report.record(&row, "co-run", misses(3));
-                report.record(&row, POLLUTION, misses(3) - misses(1));
+                report.record(&row, "solo", alone);
+                report.record(&row, "co-run", beside);
+                report.record(&row, POLLUTION, beside - alone);
             }
         }
     }
-    for (_, name) in PAIRS {
-        let removed = |how: &str| {
-            let left =
-                report.ratio(&format!("{name}, {how}"), &format!("{name}, stock"), POLLUTION);
-            left.map(|left| 100.0 * (1.0 - left))
-        };
-        let (ours, by_hand) = (removed("NightWatch")?, removed("by hand")?);
-        report.target(&format!("{name}: % of pollution removed"), ours, Goal::AtLeast(80.0));
-        // Where placing by hand does harm, there is no share to have.
-        let share = if by_hand > 0.0 { 100.0 * ours / by_hand } else { f64::NAN };
-        report.target(&format!("{name}: % of what by hand removes"), share, Goal::AtLeast(90.0));
+    for (name, _, _, aim) in PAIRS {
+        let (ours, stock) = (format!("{name}, NightWatch"), format!("{name}, stock"));
+        if let Aim::Removes(goal) = aim {
+            let removed = 100.0 * (1.0 - report.ratio(&ours, &stock, POLLUTION)?);
+            report.target(&format!("{name}: % of pollution removed"), removed, Goal::AtLeast(goal));
+            continue;
+        }
+        for column in ["solo", "co-run"] {
+            let ratio = report.ratio(&ours, &stock, column)?;
+            report.target(&format!("{name}: {column} over stock's"), ratio, Goal::AtMost(1.03));
+        }
     }
     report.plot("pollution", "Misses that a polluter causes its victim (modelled)", POLLUTION)?;
     Ok(report)

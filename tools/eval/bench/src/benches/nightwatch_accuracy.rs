@@ -20,7 +20,7 @@ pub const BENCH: Bench = Bench {
 const METHOD: &str = "Each pattern runs on five generations of chunks from one call site, under \
     --icount, with a 1 MiB cache map. Labels come from a model of that cache: a polluter has a \
     miss rate of 0.9 or more. A prediction is how smaps shows a chunk of generations 2 to 5 when \
-    malloc returns it. NIGHTWATCH_BUDGET is 2, so that a first generation of 0.24 s is enough.";
+    malloc returns it. Settings are the defaults, and the first generation lives for 2.4 s.";
 
 const RIGHT: &str = "predicted right, %";
 const RESTRICTED: &str = "restricted at death, %";
@@ -31,8 +31,8 @@ fn guest(_: &[String]) -> Result<Value> {
     let mut shares = Vec::new();
     for pattern in PATTERNS {
         let output = Command::new("nightwatch-workload")
-            .args(["pattern", pattern.name, "30"])
-            .envs([("LD_PRELOAD", "libnightwatch.so"), ("NIGHTWATCH_BUDGET", "2")])
+            .args(["pattern", pattern.name, "300"])
+            .env("LD_PRELOAD", "libnightwatch.so")
             .output()?;
         let errors = String::from_utf8_lossy(&output.stderr);
         ensure!(output.status.success() && errors.is_empty(), "{}: {errors}", pattern.name);
