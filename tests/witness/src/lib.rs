@@ -19,7 +19,7 @@ pub use child::{pin_to_cpu, set_policy, Child};
 pub use dma_buf::DmaBuf;
 pub use group::{machine, offline_blocks, require_guest, Group, CGROUP_ROOT, SYSFS};
 pub use memory::{
-    Mapping, MADV_COLOR_OPEN, MADV_COLOR_RESTRICT, MADV_COLOR_SPREAD, MAP_COLOR_RESTRICT,
+    shelter, Mapping, MADV_COLOR_OPEN, MADV_COLOR_RESTRICT, MADV_COLOR_SPREAD, MAP_COLOR_RESTRICT,
     MAP_COLOR_SPREAD,
 };
 pub use pagemap::{frames_of, page_flags, Map};

@@ -169,3 +169,12 @@ impl Drop for Mapping {
         unsafe { libc::munmap(self.address as *mut _, self.len) };
     }
 }
+
+/// Calls `PR_COLOR_SHELTER`.
+pub fn shelter(on: usize) -> io::Result<()> {
+    // SAFETY: no memory is involved.
+    match unsafe { libc::prctl(0x5057_5348, on, 0usize, 0usize, 0usize) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Mappings that keep out of the restricted colours: by their group, a flag, shelter or nothing.
 
-use std::{fs, io};
+use std::fs;
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
@@ -22,14 +22,6 @@ fn small(len: usize) -> Result<Mapping> {
     taint::small_pages(&mapping)?;
     mapping.fill(1);
     Ok(mapping)
-}
-
-fn shelter(on: usize) -> io::Result<()> {
-    // SAFETY: no memory is involved.
-    match unsafe { libc::prctl(0x5057_5348, on, 0usize, 0usize, 0usize) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
 }
 
 /// Makes mappings with these flags, and takes them through all that gives a page a new frame.

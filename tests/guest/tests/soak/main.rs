@@ -40,9 +40,11 @@ fn variable(name: &str) -> Result<Option<u64>> {
 /// Holds pages in bins that never change, whatever else does, and keeps making more.
 fn sentinel(group: &Group, map: Map, bins: &[usize]) -> Result<()> {
     group.enter()?;
+    shelter(1)?;
     let kept = Mapping::filled(4 * MIB, 1)?;
     for seed in 2.. {
-        let flags = libc::MAP_PRIVATE | if seed % 3 == 0 { MAP_COLOR_RESTRICT } else { 0 };
+        let flags =
+            libc::MAP_PRIVATE | [MAP_COLOR_RESTRICT, MAP_COLOR_SPREAD, 0][seed as usize % 3];
         let fresh = Mapping::new(MIB / 2, flags, None)?;
         fresh.fill(seed);
         if seed % 16 == 0 {

@@ -70,6 +70,7 @@ impl Upsets {
         let knobs = [
             ("/sys/fs/cgroup/palloc.wear".into(), "off"),
             ("/sys/fs/cgroup/palloc.fallback".into(), "stock"),
+            ("/sys/fs/cgroup/palloc.colors.open".into(), "\n"),
             ("/sys/kernel/mm/ksm/run".into(), "1"),
             (LRU_GEN.into(), "y"),
             // The writes above may fail anywhere. Other pages fail only for callers that do not wait.
@@ -101,6 +102,7 @@ impl Upsets {
         let (place, file, value) = match random.below(20) {
             0 | 1 => (group, "palloc.bins", list(&self.spare, 6, random)),
             2 => (group, "palloc.colors.restricted", list(&[0, 1, 2, 3, 4, 5, 6, 7], 1, random)),
+            12 => (or_root, "palloc.colors.open", list(&[0, 1, 2, 3, 4, 5, 6, 7], 4, random)),
             // Exclusive colours would be withdrawn from the sentinel, so one leaf has colours and the other claims.
             3 => (&self.groups[1], "palloc.colors", list(&[0, 1, 2, 3, 4, 5, 6, 7], 4, random)),
             4 => (&self.groups[0], "palloc.exclusive", random.below(2).to_string()),
