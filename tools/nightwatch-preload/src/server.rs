@@ -6,6 +6,7 @@
 
 use std::ffi::{c_int, c_void};
 use std::hint::black_box;
+use std::ops::Range;
 use std::slice;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
@@ -47,8 +48,10 @@ pub fn get() -> Server {
 #[cold]
 #[inline(never)]
 fn find_out() -> Server {
-    match STATE.load(Relaxed) {
-        UNKNOWN if has_thread_locals() => {
+    let state = STATE.load(Relaxed);
+    let library = (state == UNKNOWN).then(Library::find).inspect(Library::keep_small_pages);
+    match state {
+        UNKNOWN if library.is_some_and(|it| it.has_thread_locals) => {
             // SAFETY: nothing has touched them yet, so the loader has not allocated them on demand.
             unsafe { parts::pin() };
             STATE.store(NIGHTWATCH, Relaxed);
@@ -74,22 +77,53 @@ fn find_out() -> Server {
     }
 }
 
-/// Whether this thread already has the library's thread-local variables.
-fn has_thread_locals() -> bool {
-    const FOUND: c_int = 1;
-    const MISSING: c_int = 2;
-    unsafe extern "C" fn look(object: *mut libc::dl_phdr_info, _: usize, _: *mut c_void) -> c_int {
-        // SAFETY: the loader describes one object, which has that many headers.
-        let (object, segments) = unsafe {
-            (&*object, slice::from_raw_parts((*object).dlpi_phdr, (*object).dlpi_phnum.into()))
-        };
-        let address = (&raw const STATE as u64).wrapping_sub(object.dlpi_addr);
-        match segments.iter().any(|it| address.wrapping_sub(it.p_vaddr) < it.p_memsz) {
-            true if object.dlpi_tls_data.is_null() => MISSING,
-            true => FOUND,
-            false => 0,
+/// What the loader knows of this library.
+#[derive(Default)]
+struct Library {
+    /// The addresses of its variables.
+    variables: Range<usize>,
+    /// Whether this thread already has its thread-local ones.
+    has_thread_locals: bool,
+}
+
+impl Library {
+    fn find() -> Library {
+        unsafe extern "C" fn look(
+            object: *mut libc::dl_phdr_info,
+            _: usize,
+            out: *mut c_void,
+        ) -> c_int {
+            // SAFETY: the loader describes one object, which has that many headers, and passes `out` on.
+            let (object, segments, out) = unsafe {
+                let segments =
+                    slice::from_raw_parts((*object).dlpi_phdr, (*object).dlpi_phnum.into());
+                (&*object, segments, &mut *out.cast::<Library>())
+            };
+            let mut ranges = segments.iter().filter(|it| it.p_type == libc::PT_LOAD).map(|it| {
+                let start = object.dlpi_addr.wrapping_add(it.p_vaddr) as usize;
+                start..start + it.p_memsz as usize
+            });
+            let Some(variables) = ranges.find(|it| it.contains(&(&raw const STATE as usize)))
+            else {
+                return 0;
+            };
+            *out = Library { variables, has_thread_locals: !object.dlpi_tls_data.is_null() };
+            1
         }
+        let mut library = Library::default();
+        // SAFETY: `library` outlives the call.
+        unsafe { libc::dl_iterate_phdr(Some(look), (&raw mut library).cast()) };
+        library
     }
-    // SAFETY: `look` needs no argument of its own.
-    unsafe { libc::dl_iterate_phdr(Some(look), std::ptr::null_mut()) == FOUND }
+
+    /// jemalloc has a sparse table of 2 MiB among the variables. Where the library happens to be
+    /// loaded so that this is aligned, the first write would clear a huge page.
+    fn keep_small_pages(&self) {
+        let (start, _errno) =
+            (self.variables.start & !(parts::page_size() - 1), parts::KeepErrno::new());
+        // SAFETY: the advice changes no content.
+        unsafe {
+            libc::madvise(start as *mut c_void, self.variables.end - start, libc::MADV_NOHUGEPAGE)
+        };
+    }
 }

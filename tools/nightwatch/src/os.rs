@@ -22,6 +22,7 @@ pub const PAGE_HUGE: u8 = 0x4;
 pub struct KeepErrno(c_int);
 
 impl KeepErrno {
+    #[allow(clippy::new_without_default)]
     pub fn new() -> KeepErrno {
         KeepErrno(io::Error::last_os_error().raw_os_error().unwrap_or(0))
     }

@@ -93,7 +93,7 @@ pub mod parts {
 
     pub use crate::heap::purge_all;
     pub use crate::mapped::total as mapped_bytes;
-    pub use crate::os::{page_size, say, set_errno};
+    pub use crate::os::{page_size, say, set_errno, KeepErrno};
     pub use crate::predictor::PLAIN_BITS;
     pub use crate::runtime::bypass;
     pub use crate::thread::{address as thread_address, pin, OFFSET};
