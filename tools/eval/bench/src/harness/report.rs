@@ -205,8 +205,8 @@ impl fmt::Display for Report {
         let mut lines = vec![["Target", "Goal", "Measured", ""].map(String::from).to_vec()];
         for Target { what, value, goal, met } in &self.targets {
             let goal = match *goal {
-                Goal::AtMost(bound) => format!("at most {bound}"),
-                Goal::AtLeast(bound) => format!("at least {bound}"),
+                Goal::AtMost(bound) => format!("at most {}", number(bound)),
+                Goal::AtLeast(bound) => format!("at least {}", number(bound)),
             };
             let verdict = if *met { "met" } else { "MISSED" };
             lines.push(vec![what.clone(), goal, number(*value), verdict.to_owned()]);

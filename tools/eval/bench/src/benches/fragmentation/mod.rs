@@ -100,7 +100,11 @@ fn judge(report: &mut Report, workload: &str) -> Result<()> {
     let mut targets = vec![
         ("instructions over stock's", ratio("M instructions")?, Goal::AtMost(1.01)),
         ("longest hold over stock's", ratio("longest hold")?, Goal::AtMost(1.0)),
-        ("allocation failures and OOM kills, worst", *report.range(&apbs, "failures")?.end(), Goal::AtMost(0.0)),
+        (
+            "allocation failures and OOM kills, worst",
+            *report.range(&apbs, "failures")?.end(),
+            Goal::AtMost(0.0),
+        ),
     ];
     if workload == "containers" {
         targets.push(("first attempt over stock's", ratio(HUGE[1])?, Goal::AtLeast(1.5)));
