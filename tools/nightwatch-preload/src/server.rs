@@ -27,9 +27,10 @@ const GLIBC: u8 = 3;
 /// It is settled before a second thread can call the library: making one calls `calloc`.
 static STATE: AtomicU8 = AtomicU8::new(UNKNOWN);
 
-/// The priority puts this before every constructor that uses jemalloc.
+/// The priority puts this before jemalloc's constructors, and before the standard library's, which
+/// writes a variable.
 #[used]
-#[link_section = ".init_array.00100"]
+#[link_section = ".init_array.00098"]
 static EARLY: extern "C" fn() = {
     extern "C" fn early() {
         get();
