@@ -151,8 +151,9 @@ fn a_small_heap_takes_no_huge_page_and_a_large_one_does() -> Result<()> {
     assert!(large >= 8 << 10, "{large} KiB");
     // The C++ library allocates before a preloaded one's constructors run.
     for libraries in ["libnightwatch.so", "libnightwatch.so libstdc++.so.6"] {
-        let mut cat = watched("cat")?;
-        cat.arg("/proc/self/smaps_rollup").env("LD_PRELOAD", libraries);
+        // The addresses are fixed, since a heap beside a 1 GiB boundary can get one: see the manual.
+        let mut cat = watched("setarch")?;
+        cat.args(["-R", "cat", "/proc/self/smaps_rollup"]).env("LD_PRELOAD", libraries);
         assert_eq!(huge_kib(&mut cat)?, 0, "{libraries}");
     }
     Ok(())
