@@ -2,7 +2,7 @@
 //! How much of a zone a placement has. This runs under the zone's lock, and takes no longer than
 //! the number of classes makes it.
 
-use crate::{Filter, Index, MigrateType, Order, Placement};
+use crate::{Bits, Filter, Index, MigrateType, Order, Orders, Placement};
 
 impl Index {
     /// About how many of the zone's `managed` pages `placement` allows. What Linux keeps for itself
@@ -28,13 +28,12 @@ impl Index {
     /// The free pages of these migratetypes that `placement` allows. The count may stop once it has
     /// reached `enough`.
     pub fn free_in(&self, placement: &Placement, types: &[MigrateType], enough: usize) -> usize {
-        let mut pages = 0usize;
-        for order in Order::PAGE
-            .through(self.layout().geometry().max_order)
-            .rev()
-        {
-            for &migratetype in types {
-                let blocks = self.blocks(migratetype, order, Filter::within(placement));
+        let (filter, mut pages) = (Filter::within(placement), 0usize);
+        for &migratetype in types {
+            let orders = self.stocked(migratetype, Orders::ALL);
+            for order in orders.filter(|&order| self.may_serve(migratetype, order, Bits(0), filter))
+            {
+                let blocks = self.blocks(migratetype, order, filter);
                 pages = blocks.fold(pages, |pages, (class, count)| {
                     pages.wrapping_add(placement.pages_in(class, order).wrapping_mul(count))
                 });

@@ -157,6 +157,9 @@ pub struct Index {
     newest: [Pfn; LISTS],
     /// The pages of each migratetype that are filed.
     filed_pages: [usize; 4],
+    /// For each migratetype, a bit for each order whose list may have a block. The search that finds
+    /// a list empty clears its bit, so that taking a block out costs nothing more.
+    stocked: [core::cell::Cell<u16>; 4],
 }
 
 fn list_slot(migratetype: MigrateType, order: Order) -> usize {
@@ -233,6 +236,7 @@ impl Index {
             lists,
             newest,
             filed_pages,
+            stocked: Default::default(),
         })
     }
 
@@ -374,6 +378,7 @@ impl Index {
     pub fn update<const FREE: bool>(&mut self, migratetype: MigrateType, order: Order, pfn: Pfn) {
         let newest = &mut self.newest[list_slot(migratetype, order)];
         if FREE {
+            *self.stocked[migratetype as usize].get_mut() |= 1 << order.index();
             match core::mem::replace(newest, pfn) {
                 NONE => {}
                 older => self.file::<true>(migratetype, order, older),
@@ -521,7 +526,7 @@ impl Index {
         want: Order,
         class: Class,
     ) -> Option<Found> {
-        for order in orders {
+        for order in self.stocked(migratetype, orders) {
             let list = self.lists.get(list_slot(migratetype, order))?;
             if let Some(block) = self.newest(list_slot(migratetype, order), list, class) {
                 return self.part(block, order, want, class);
@@ -570,17 +575,65 @@ impl Index {
     pub fn find_any(
         &self,
         migratetype: MigrateType,
-        mut orders: Orders,
+        orders: Orders,
         want: Order,
         filter: Filter<'_>,
     ) -> Option<Found> {
-        orders.find_map(|order| {
-            let list = self.lists.get(list_slot(migratetype, order))?;
-            let class = self
-                .candidates(list_slot(migratetype, order), list, want, filter)
-                .next()?;
-            self.find_class(migratetype, order.through(order), want, class)
-        })
+        let inner = self.layout.depth(want);
+        self.stocked(migratetype, orders)
+            .filter(|&order| self.may_serve(migratetype, order, inner, filter))
+            .find_map(|order| self.find_in(migratetype, order, want, filter))
+    }
+
+    /// Those of `orders` whose lists may have a block, the smallest first.
+    #[inline(always)]
+    pub(crate) fn stocked(
+        &self,
+        migratetype: MigrateType,
+        orders: Orders,
+    ) -> impl Iterator<Item = Order> {
+        let bits = u64::from(self.stocked[migratetype as usize].get()) & orders.bits();
+        ones(bits).map(|order| Order(order as u32))
+    }
+
+    /// Whether a list may have a block with an acceptable coset of depth `inner` in it. Most lists of
+    /// a full zone have none, so this is quicker than a search.
+    #[inline(always)]
+    pub(crate) fn may_serve(
+        &self,
+        migratetype: MigrateType,
+        order: Order,
+        inner: Bits,
+        filter: Filter<'_>,
+    ) -> bool {
+        let slot = list_slot(migratetype, order);
+        let Some(list) = self.lists.get(slot) else {
+            return false;
+        };
+        let (newest, words) = (self.newest[slot % LISTS], list.occupied.words());
+        if newest == NONE && words.iter().all(|&word| word == 0) {
+            let stocked = &self.stocked[migratetype as usize];
+            stocked.set(stocked.get() & !(1 << order.index()));
+            return false;
+        }
+        let serves =
+            |i: usize, word: u64| word != 0 && word & filter.word(inner, list.depth, i) != 0;
+        let coset = self.class_of(newest).map(|class| class.coset(list.depth));
+        coset.is_some_and(|coset| serves(coset / 64, 1 << (coset % 64)))
+            || words.iter().enumerate().any(|(i, &word)| serves(i, word))
+    }
+
+    #[inline(never)]
+    fn find_in(
+        &self,
+        migratetype: MigrateType,
+        order: Order,
+        want: Order,
+        filter: Filter<'_>,
+    ) -> Option<Found> {
+        let slot = list_slot(migratetype, order);
+        let mut classes = self.candidates(slot, self.lists.get(slot)?, want, filter);
+        self.find_class(migratetype, order.through(order), want, classes.next()?)
     }
 
     /// The same for a single frame, and the order of the largest part around that frame, up to
@@ -649,7 +702,8 @@ impl Index {
             for order in Order::PAGE.through(self.max_order) {
                 let mut free = 0;
                 for pfn in blocks(migratetype, order) {
-                    if !self.contains(migratetype, order, pfn) {
+                    let is_stocked = self.stocked(migratetype, Orders::ALL).any(|it| it == order);
+                    if !is_stocked || !self.contains(migratetype, order, pfn) {
                         return Err(Mismatch::Missing(migratetype, order, pfn));
                     }
                     free += 1;

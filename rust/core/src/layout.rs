@@ -150,7 +150,9 @@ impl Layout {
         }
         for together in Dimension::BOTH.chunks(if in_step { 2 } else { 1 }) {
             let bytes = layout.tabulate(together)?;
-            layout.window_bytes.push(bytes)?;
+            if !bytes.tables.is_empty() {
+                layout.window_bytes.push(bytes)?;
+            }
         }
         Ok(layout)
     }

@@ -123,6 +123,13 @@ pub struct Orders(core::ops::Range<u32>);
 impl Orders {
     /// Every order that there can be.
     pub const ALL: Orders = Orders(0..Order::COUNT as u32);
+
+    /// A bit for each of them.
+    #[inline(always)]
+    pub fn bits(&self) -> u64 {
+        let below = |order: u32| !(!0u64 << order.min(Order::COUNT as u32));
+        below(self.0.end) & !below(self.0.start)
+    }
 }
 
 impl Iterator for Orders {

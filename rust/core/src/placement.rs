@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The frames that a request may have, and the order in which it goes round them.
 
-use crate::bitmap::Bitmap;
+use crate::bitmap::{ones, Bitmap};
 use crate::lists::ListKey;
 use crate::rotation::Rotation;
 use crate::{
@@ -67,6 +67,9 @@ pub struct Placement {
     key: ListKey,
     rotation: Rotation,
 }
+
+/// The order of the block that has a bit for each frame in one word.
+const WORD: Order = Order(u64::BITS.ilog2());
 
 fn holder_slot(inner: Bits, outer: Bits) -> usize {
     (outer.get().wrapping_mul(outer.get() + 1) / 2).wrapping_add(inner.get())
@@ -191,8 +194,14 @@ impl Placement {
     }
 
     /// Whether the block of this order around `pfn` is wholly allowed.
+    #[inline(always)]
     pub fn contains(&self, pfn: Pfn, order: Order) -> bool {
-        self.allows(self.layout.class_of(pfn), order)
+        let class = self.layout.class_of(pfn);
+        if order == Order::PAGE {
+            self.holds(Bits(0), Bits(0), class)
+        } else {
+            self.allows(class, order)
+        }
     }
 
     /// Whether the block of this order around `pfn` has an allowed frame.
@@ -231,31 +240,29 @@ impl Placement {
 
     /// The allowed ones of `frames`, which lie in one window, lowest first.
     pub fn frames_in(&self, frames: PfnRange) -> impl Iterator<Item = Pfn> + '_ {
-        let order = self.layout.geometry().max_order;
-        let base = self.layout.class_of(frames.start.align_down(order));
-        let class = move |pfn: Pfn| Class(base.0 ^ self.layout.position(pfn).class);
-        let touches =
-            move |pfn: Pfn, order: Order| self.holds(Bits(0), self.layout.depth(order), class(pfn));
-        // The next frame, and where the allowed block that it is in ends.
-        let (mut next, mut allowed) = (frames.start, frames.start);
-        core::iter::from_fn(move || {
-            while next >= allowed && next < frames.end {
-                // The largest block from here that is all allowed or has nothing that is.
-                let is_allowed = touches(next, Order::PAGE);
-                let is_alike = |&part: &Order| match is_allowed {
-                    _ if next.offset_in(part) != 0 => false,
-                    true => self.allows(class(next), part),
-                    false => !touches(next, part),
-                };
-                let alike = Order(1).through(order).take_while(is_alike).last();
-                allowed = next + alike.unwrap_or(Order::PAGE).pages();
-                if !is_allowed {
-                    next = allowed;
-                }
-            }
-            let pfn = next;
-            next = next + 1;
-            (pfn < frames.end).then_some(pfn)
+        frames.blocks(WORD).flat_map(move |first| {
+            let bits = self.word_at(first.block(WORD).intersection(frames));
+            ones(bits).map(move |bit| first + bit)
         })
+    }
+
+    /// A bit for each allowed one of `frames`, by its offset in their block of order [`WORD`].
+    #[inline(never)]
+    fn word_at(&self, frames: PfnRange) -> u64 {
+        let (layout, order) = (&*self.layout, WORD.min(self.layout.geometry().max_order));
+        let first = frames.start.align_down(order);
+        let base = layout.class_of(first);
+        if frames.is_empty() || !self.holds(Bits(0), layout.depth(order), base) {
+            return 0;
+        }
+        let is_allowed = |offset: usize| {
+            let class = Class(base.0 ^ layout.position(Pfn(offset)).class);
+            self.holds(Bits(0), Bits(0), class)
+        };
+        let bits = match self.allows(base, order) {
+            true => !0,
+            false => (0..order.pages()).fold(0, |bits, i| bits | u64::from(is_allowed(i)) << i),
+        };
+        (bits >> (frames.start - first) & !0 >> (64 - frames.len())) << frames.start.offset_in(WORD)
     }
 }

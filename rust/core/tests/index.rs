@@ -60,6 +60,17 @@ proptest! {
     }
 
     #[test]
+    fn a_placement_knows_its_frames_in_any_part_of_a_full_size_window(map in any_map(), bins in 1..=u16::MAX, window in 0..8usize, ends in [0..=1024usize, 0..=1024usize]) {
+        let map = AddressMap::reduce(map.functions().iter().copied(), Offset::default(), X86).unwrap();
+        let layout = share(Layout::new(Pair([map, common::map("", X86)]), X86).unwrap()).unwrap();
+        let present = PresentClasses::new(&layout, layout.windows(Pfn(0).run_of(8 << 10))).unwrap();
+        let placement = Placement::new(&layout, &present, Pair([set_of(bins), set_of(1)]), Spread::Packed).unwrap();
+        let [start, end] = [ends[0].min(ends[1]), ends[0].max(ends[1])].map(|offset| Pfn(window << 10) + offset);
+        let allowed = start.until(end).iter().filter(|&pfn| bins >> value(&map, pfn) & 1 == 1);
+        prop_assert_eq!(placement.frames_in(start.until(end)).collect::<Vec<_>>(), allowed.collect::<Vec<_>>());
+    }
+
+    #[test]
     fn every_round_visits_each_bin_once(zone in any_zone(), sets in any_sets(), round in 0..1000usize) {
         let placement = zone.placement(sets, Spread::Even(Dimension::Bin));
         let all = zone.present.classes().map(|class| zone.layout.values(class));
