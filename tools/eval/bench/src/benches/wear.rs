@@ -71,9 +71,11 @@ fn host(harness: &Harness) -> Result<Report> {
         "--rig-option",
         "ways=16",
     ];
+    let workloads = chosen("WORKLOADS", &WORKLOADS.map(|it| it.0))?;
     let cells = chosen("MACHINES", &MACHINES)?
         .into_iter()
-        .flat_map(|it| WORKLOADS.map(|(name, skewed, _)| (it, name, skewed)));
+        .flat_map(|it| WORKLOADS.map(|(name, skewed, _)| (it, name, skewed)))
+        .filter(|(_, name, _)| workloads.contains(name));
     for (machine, workload, skewed) in cells {
         let memory: &[&str] = if machine == NODE {
             &["--memory", "256M", "--dimm", "128M"]

@@ -25,14 +25,15 @@ const METHOD: &str =
     and a movable node of 256 MiB. Idle memory: seconds, at one instruction a nanosecond, from when one page of a mapping \
     that has been written once starts to be written each millisecond, until it has moved.";
 
-/// A name, `wear/nodes`, whether the task is levelled, and whether it is bound to the new node.
-const CASES: [(&str, &str, bool, bool); 4] = [
-    ("levelled, on the node", "1", true, true),
-    ("not levelled, in DRAM", "1", false, false),
-    ("levelled, all memory wears", "all", true, false),
-    ("not levelled, all memory wears", "all", false, false),
+/// A name, `wear/nodes`, whether the task is levelled, and the row of stock Linux that it compares with.
+const CASES: [(&str, &str, bool, &str); 4] = [
+    ("levelled, on the node", "1", true, ON_NODE),
+    ("not levelled, in DRAM", "1", false, IN_DRAM),
+    ("levelled, all memory wears", "all", true, IN_DRAM),
+    ("not levelled, all memory wears", "all", false, IN_DRAM),
 ];
-const STOCK: &str = "stock";
+const ON_NODE: &str = "stock, on the node";
+const IN_DRAM: &str = "stock, in DRAM";
 const EACH: &str = "instructions for a page";
 const SECONDS: &str = "seconds to move";
 
@@ -40,8 +41,8 @@ fn host(harness: &Harness) -> Result<Report> {
     let mut report = Report::new(METHOD);
     let idle_row = |size: &str| format!("{size} MiB idle");
     for _ in harness.runs() {
-        for case in [STOCK].into_iter().chain(CASES.map(|it| it.0)) {
-            let kernel = if case == STOCK { Kernel::Stock } else { Kernel::Pagewright };
+        let stock = [ON_NODE, IN_DRAM].map(|case| (case, Kernel::Stock));
+        for (case, kernel) in stock.into_iter().chain(CASES.map(|it| (it.0, Kernel::Pagewright))) {
             let guest = harness.guest(kernel, &["--icount", "--memory", "256M", "--dimm", "256M"]);
             report.record(case, EACH, guest.run(&["faults", case])?);
         }
@@ -53,9 +54,9 @@ fn host(harness: &Harness) -> Result<Report> {
             report.record(&idle_row(size), "ms of sampling a round", round);
         }
     }
-    for (case, _, levelled, _) in CASES {
+    for (case, _, levelled, stock) in CASES {
         let goal = Goal::AtMost(if levelled { 1.3 } else { 1.03 });
-        report.target(&format!("{case}: over stock's"), report.ratio(case, STOCK, EACH)?, goal);
+        report.target(&format!("{case}: over stock's"), report.ratio(case, stock, EACH)?, goal);
     }
     let growth = report.ratio(&idle_row("8192"), &idle_row("100"), SECONDS)?;
     report.target("time to move, 8 GiB over 100 MiB", growth, Goal::AtMost(1.25));
@@ -74,7 +75,7 @@ fn faults(case: &str) -> Result<Value> {
     const PASSES: usize = 8;
     use_new_node()?;
     let setting = CASES.into_iter().find(|it| it.0 == case);
-    if setting.is_some_and(|(.., on_node)| !on_node) {
+    if setting.map_or(case, |(.., stock)| stock) == IN_DRAM {
         set_policy(libc::MPOL_BIND, 0b01)?;
     }
     if let Some((_, nodes, levelled, _)) = setting {
