@@ -22,11 +22,14 @@ pub const BENCH: Bench = Bench {
 
 const METHOD: &str = "A 512 MiB guest; stock has one 256 MiB area, Pagewright 16x16M. On one CPU a \
     300 MiB file on ext4 is written, read and replaced without a pause. On the other, 1,000 buffers \
-    are allocated, 20 ms apart and two live at a time. Those times are the host's milliseconds. The \
+    are allocated, 20 ms apart and two live at a time. Those times are the host's milliseconds. \
+    The later worst leaves out the first two of each size, which clear frames for the first time: where \
+    those have held a program, QEMU has to discard its translations store by store. The \
     refusal is of 200 MiB while anonymous memory leaves 64 MiB available, in instructions (--icount).";
 
 /// Mebibytes, and how many requests.
 const SERIES: [(usize, usize); 3] = [(1, 600), (18, 340), (120, 60)];
+const LIVE: usize = 2;
 const REFUSAL: &str = "million instructions";
 
 fn host(harness: &Harness) -> Result<Report> {
@@ -38,11 +41,13 @@ fn host(harness: &Harness) -> Result<Report> {
         let series: Vec<(usize, Vec<f64>)> =
             harness.guest(kernel, &options).run(&[name, "files"])?;
         for ((size, _), (failures, mut times)) in SERIES.into_iter().zip(series) {
+            let later = times[LIVE..].iter().copied().fold(0.0, f64::max);
             times.sort_by(f64::total_cmp);
             let row = format!("{size} MiB, {name}");
             report.record(&row, "failures", failures as f64);
             report.record(&row, "median ms", times[times.len() / 2]);
             report.record(&row, "worst ms", times[times.len() - 1]);
+            report.record(&row, "later worst ms", later);
         }
         let guest = harness.guest(kernel, &[&options[..], &["--icount"]].concat());
         report.record(
@@ -83,7 +88,7 @@ fn beside_files(heap: &File) -> Result<Value> {
     let series = SERIES.map(|(size, count)| {
         let (mut live, mut failures) = (VecDeque::new(), 0);
         let time = |_| {
-            if live.len() == 2 {
+            if live.len() == LIVE {
                 live.pop_front();
             }
             std::thread::sleep(Duration::from_millis(20));
