@@ -14,12 +14,15 @@
 #ifdef CONFIG_PAGEWRIGHT
 
 DECLARE_STATIC_KEY_FALSE(pagewright_key);
+/* On once any page may have a placement or a colouring, until the first key goes off. */
+DECLARE_STATIC_KEY_FALSE(pagewright_placing_key);
 /* On while anything mirrors the free lists: see rust/engine/mirror.rs. */
 DECLARE_STATIC_KEY_FALSE(pagewright_mirrored_key);
 /* On while exclusive groups withhold frames from everyone else: see rust/engine/withheld.rs. */
 DECLARE_STATIC_KEY_FALSE(pagewright_withheld_key);
 
 #define pagewright_active()	static_branch_unlikely(&pagewright_key)
+#define pagewright_places()	static_branch_unlikely(&pagewright_placing_key)
 #define pagewright_mirrored()	static_branch_unlikely(&pagewright_mirrored_key)
 #define pagewright_withholds()	static_branch_unlikely(&pagewright_withheld_key)
 
@@ -176,17 +179,17 @@ static __always_inline void pagewright_block_removed(struct page *page, unsigned
 
 /* True if a prepared page has been freed elsewhere than to Linux's per-CPU lists. */
 #define pagewright_free_page(page, order) \
-	(pagewright_active() && __pagewright_free_page(page, order))
+	(pagewright_places() && __pagewright_free_page(page, order))
 
 static inline void pagewright_free_unlisted(struct page *page, unsigned int order)
 {
-	if (pagewright_active())
+	if (pagewright_places())
 		__pagewright_free_unlisted(page, order);
 }
 
 static inline void pagewright_free_folios(struct folio_batch *folios)
 {
-	if (pagewright_active())
+	if (pagewright_places())
 		__pagewright_free_folios(folios);
 }
 

@@ -10,6 +10,10 @@ use pagewright_sys::machine::now_ms;
 pub(crate) struct Deadline(AtomicU64);
 
 impl Deadline {
+    pub(crate) const fn passed() -> Deadline {
+        Deadline(AtomicU64::new(0))
+    }
+
     pub(crate) fn set(&self, milliseconds_from_now: u64) {
         self.0.store(now_ms() + milliseconds_from_now, Relaxed);
     }

@@ -16,7 +16,7 @@ use crate::fault_inject::Hook;
 use crate::group::{Group, Standing};
 use crate::indexes::INDEXES;
 use crate::migrate::by_linux;
-use crate::{mirror, owner, ranker, reclaim};
+use crate::{mirror, owner, ranker, reclaim, withheld};
 
 struct Engine;
 
@@ -63,6 +63,11 @@ impl Hooks for Engine {
             && Zone::with_id(zone).is_some_and(|zone| by_linux::holds_block(zone, pfn))
     }
 
+    fn postpones(node: usize, order: Order, is_asked_for: bool) -> bool {
+        withheld::is_active() && !withheld::filters(order)
+            || !is_asked_for && reclaim::crowding::breaks_up_huge_pages(node)
+    }
+
     fn may_collapse(pfn: Pfn, group: GroupId) -> bool {
         (!Hook::Collapse.is_in() || by_linux::may_collapse(pfn, group))
             && ranker::active().map_or(true, |ranker| ranker.may_collapse(pfn))
@@ -103,6 +108,10 @@ impl Hooks for Engine {
 
     fn group_added(group: GroupId, parent: GroupId) -> Result {
         settings::add_group(group, parent)
+    }
+
+    fn group_entered(group: GroupId) {
+        reclaim::prepare_for(group);
     }
 
     fn group_removed(group: GroupId) {

@@ -219,11 +219,35 @@ fn coloring_of(pfn: Pfn) -> u32 {
         .map_or(0, |it| it.load(Relaxed).into())
 }
 
+/// A frame's record, which is looked up once to be read and then changed.
+pub(crate) struct Record(Pfn, Option<&'static AtomicU16>);
+
+impl Record {
+    #[inline(always)]
+    pub(crate) fn of(pfn: Pfn) -> Record {
+        Record(pfn, FRAMES.from(pfn).first())
+    }
+
+    #[inline(always)]
+    pub(crate) fn owner(&self) -> Owner {
+        let Record(pfn, record) = *self;
+        record.map_or(Owner::UNKNOWN, |record| decode(pfn, record.load(Relaxed)))
+    }
+
+    /// Leaves the block of this order that starts here without an owner.
+    #[inline(always)]
+    pub(crate) fn forget(self, order: Order) {
+        match self {
+            Record(pfn, Some(record)) if order == Order::PAGE => store(pfn, record, 0),
+            Record(pfn, _) => set(pfn.block(order), Owner::UNKNOWN),
+        }
+    }
+}
+
 /// The owner of a frame.
 #[inline]
 pub fn of(pfn: Pfn) -> Owner {
-    let record = FRAMES.from(pfn).first();
-    record.map_or(Owner::UNKNOWN, |record| decode(pfn, record.load(Relaxed)))
+    Record::of(pfn).owner()
 }
 
 /// The owner of these frames, if they all have the same.

@@ -37,6 +37,18 @@ static void palloc_css_free(struct cgroup_subsys_state *css)
 	kfree(container_of(css, struct pagewright_css, css));
 }
 
+static void palloc_attach(struct cgroup_taskset *tasks)
+{
+	struct cgroup_subsys_state *css, *last = NULL;
+	struct task_struct *task;
+
+	cgroup_taskset_for_each(task, css, tasks) {
+		if (css != last && pagewright_places())
+			pagewright_hook_group_entered(css->id);
+		last = css;
+	}
+}
+
 static void palloc_fork(struct task_struct *task)
 {
 	task->pagewright_scope = NULL;
@@ -54,6 +66,7 @@ struct cgroup_subsys palloc_cgrp_subsys = {
 	.css_online = palloc_css_online,
 	.css_killed = palloc_css_killed,
 	.css_free = palloc_css_free,
+	.attach = palloc_attach,
 	.fork = palloc_fork,
 	.threaded = true,
 };

@@ -48,6 +48,7 @@ void pagewright_cpus_lock(void);
 void pagewright_cpus_unlock(void);
 void pagewright_set_key(struct static_key_false *key, bool on);
 void pagewright_set_active(bool active);
+void pagewright_set_placing(bool placing);
 void pagewright_set_mirrored(bool mirrored);
 void pagewright_set_withheld(bool withheld);
 void pagewright_cond_resched(void);
@@ -99,6 +100,7 @@ enum pagewright_frame pagewright_frame_kind(unsigned long pfn);
 bool pagewright_frame_is_free(unsigned long pfn);
 struct zone *pagewright_zone(unsigned int id);
 void pagewright_rank_node(unsigned int nid, bool ranked);
+bool pagewright_page_is_ranked(struct page *page);
 bool pagewright_frame_is_ranked(unsigned long pfn);
 bool pagewright_node_is_ranked(unsigned int nid);
 unsigned int pagewright_node_ids(void);
@@ -192,6 +194,7 @@ void pagewright_group_zones(unsigned int group, struct pagewright_zones *zones);
 void pagewright_group_for_each_mm(unsigned int group,
 				  bool (*visit)(void *closure, struct mm_struct *mm), void *closure);
 int pagewright_hook_group_added(unsigned int group, unsigned int parent);
+void pagewright_hook_group_entered(unsigned int group);
 void pagewright_hook_group_removed(unsigned int group);
 void pagewright_hook_group_freed(unsigned int group);
 

@@ -10,6 +10,7 @@
 #include <linux/slab.h>
 
 DEFINE_STATIC_KEY_FALSE(pagewright_key);
+DEFINE_STATIC_KEY_FALSE(pagewright_placing_key);
 DEFINE_STATIC_KEY_FALSE(pagewright_mirrored_key);
 DEFINE_STATIC_KEY_FALSE(pagewright_withheld_key);
 
@@ -44,6 +45,11 @@ void pagewright_set_key(struct static_key_false *key, bool on)
 void pagewright_set_active(bool active)
 {
 	pagewright_set_key(&pagewright_key, active);
+}
+
+void pagewright_set_placing(bool placing)
+{
+	pagewright_set_key(&pagewright_placing_key, placing);
 }
 
 void pagewright_set_mirrored(bool mirrored)

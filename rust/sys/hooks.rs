@@ -99,6 +99,9 @@ pub trait Hooks {
     fn fits(group: GroupId, order: Order, is_sheltered: bool) -> bool;
     /// Whether the pageblock at `pfn` has a placed page that compaction has nowhere to move to.
     fn holds_block(zone: ZoneId, pfn: Pfn) -> bool;
+    /// Whether proactive compaction for blocks of this order should leave a node alone for now.
+    /// It `is_asked_for` if an administrator has just started it.
+    fn postpones(node: usize, order: Order, is_asked_for: bool) -> bool;
     /// Whether the folio at `pfn` may become part of a huge page of this group.
     fn may_collapse(pfn: Pfn, group: GroupId) -> bool;
     /// KSM merges only pages for which this is the same.
@@ -118,6 +121,8 @@ pub trait Hooks {
     fn reclaim(group: GroupId, worker: usize);
     /// A group has been made. It may sleep, as may all that follow.
     fn group_added(group: GroupId, parent: GroupId) -> Result;
+    /// Tasks have been moved into a group, while some group has a placement.
+    fn group_entered(group: GroupId);
     /// A group has no tasks or children left, and is being removed.
     fn group_removed(group: GroupId);
     /// A group's id is about to be reused. The group may never have been added.
@@ -183,6 +188,10 @@ pub mod entry {
         H::holds_block(ZoneId(zone as usize), Pfn(pfn))
     }
 
+    pub unsafe fn postpones<H: Hooks>(node: c_uint, order: c_uint, asked: bool) -> bool {
+        H::postpones(node as usize, Order(order), asked)
+    }
+
     pub unsafe fn may_collapse<H: Hooks>(pfn: usize, group: c_uint) -> bool {
         H::may_collapse(Pfn(pfn), GroupId(group))
     }
@@ -240,6 +249,10 @@ pub mod entry {
         errno(H::group_added(GroupId(group), GroupId(parent)))
     }
 
+    pub unsafe fn group_entered<H: Hooks>(group: c_uint) {
+        H::group_entered(GroupId(group));
+    }
+
     pub unsafe fn group_removed<H: Hooks>(group: c_uint) {
         H::group_removed(GroupId(group));
     }
@@ -289,6 +302,7 @@ macro_rules! export_hooks {
             pagewright_hook_freed = freed(pfn: usize, order: u32) -> u64;
             pagewright_hook_fits = fits(group: u32, order: u32, sheltered: bool) -> bool;
             pagewright_hook_holds_block = holds_block(pfn: usize, zone: u32) -> bool;
+            pagewright_hook_postpones = postpones(node: u32, order: u32, asked: bool) -> bool;
             pagewright_hook_may_collapse = may_collapse(pfn: usize, group: u32) -> bool;
             pagewright_hook_merge_class = merge_class(pfn: usize) -> i32;
             pagewright_hook_must_split = must_split(pfn: usize, order: u32) -> bool;
@@ -300,6 +314,7 @@ macro_rules! export_hooks {
             pagewright_hook_swap_resize = swap_resize(area: u32, slots: usize) -> i32;
             pagewright_hook_reclaim = reclaim(group: u32, worker: u32) -> ();
             pagewright_hook_group_added = group_added(group: u32, parent: u32) -> i32;
+            pagewright_hook_group_entered = group_entered(group: u32) -> ();
             pagewright_hook_group_removed = group_removed(group: u32) -> ();
             pagewright_hook_group_freed = group_freed(group: u32) -> ();
             pagewright_hook_memory_changes =

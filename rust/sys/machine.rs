@@ -44,6 +44,12 @@ impl CpusLocked<'_> {
         unsafe { c::pagewright_set_active(active) }
     }
 
+    /// Patches [`crate::hooks::Hooks::freed`] in or out.
+    pub fn set_free_hook_active(self, active: bool) {
+        // SAFETY: the lock that the helper needs is held.
+        unsafe { c::pagewright_set_placing(active) }
+    }
+
     /// Patches [`crate::hooks::Hooks::block_added`] and its twin in or out.
     pub fn set_free_list_hooks_active(self, active: bool) {
         // SAFETY: the lock that the helper needs is held.

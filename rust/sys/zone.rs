@@ -14,6 +14,9 @@ use crate::rcu::Reading;
 
 const ZONE_IDS: usize = c::PAGEWRIGHT_ZONE_IDS as usize;
 
+/// How many nodes there can be.
+pub const NODES: usize = ZONE_IDS >> c::PAGEWRIGHT_ZONES_SHIFT;
+
 /// A zone's node and type, as `pagewright_zone_id()` joins them.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct ZoneId(pub(crate) usize);

@@ -11,7 +11,7 @@ use pagewright_sys::request::{AllocRequest, Pages, Reach, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
 use crate::group::{Group, Mode, Standing};
-use crate::owner::{self, Coloring, Owner};
+use crate::owner::{Coloring, Record};
 use crate::{indexes, ranker, reclaim, withheld};
 
 #[inline(always)]
@@ -186,7 +186,21 @@ fn elsewhere(
 /// would be out of its owner's reach there, and would crowd the next task into those few colours.
 #[inline(always)]
 pub(crate) fn destination(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destination {
-    let owner = owner::of(pfn);
+    #[inline(never)]
+    fn of_block(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destination {
+        decide(rcu, pfn, order)
+    }
+    // The order of a single page is then a constant, which spares it all loops.
+    match order {
+        Order::PAGE => decide(rcu, pfn, Order::PAGE),
+        _ => of_block(rcu, pfn, order),
+    }
+}
+
+#[inline(always)]
+fn decide(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destination {
+    let record = Record::of(pfn);
+    let owner = record.owner();
     let group = Group::get(owner.id()).filter(|group| group.standing() != Standing::Rest);
     let is_plain = owner.coloring() == Coloring::Plain;
     if group.is_none() && is_plain {
@@ -198,7 +212,7 @@ pub(crate) fn destination(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destinati
         };
     }
     // Not every kernel page gets a record, and the next here must not pass for this owner's.
-    owner::set(pfn.block(order), Owner::UNKNOWN);
+    record.forget(order);
     // The ranker sees only what is in the zone.
     let group = group.filter(|_| is_plain && ranker::active().is_none());
     match group.and_then(|group| group.placement(rcu, Mode::Open)) {

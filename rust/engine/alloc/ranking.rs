@@ -16,12 +16,15 @@ use crate::ranker::{Ranker, Role, Subject};
 use crate::{owner, reclaim, withheld};
 
 /// Serves a request while the ranker is on.
-#[inline(never)]
+#[inline(always)]
 pub(crate) fn serve(ranker: &dyn Ranker, request: &AllocRequest<'_>) -> Option<Pages> {
     let is_ignored = |&group: &Group| ranker.role(Subject::User(group)) == Role::Ignore;
     match fast_path::group_of(request).filter(is_ignored) {
-        Some(group) => fast_path::serve_for(group, request)
-            .inspect(|page| ranker.allocated(page.pfn().run_of(1))),
+        Some(group) => fast_path::serve_for(group, request).inspect(|page| {
+            if page.is_ranked() {
+                ranker.allocated(page.pfn().run_of(1));
+            }
+        }),
         None => serve_any(ranker, request),
     }
 }

@@ -308,6 +308,10 @@ impl Published {
                 .iter()
                 .flatten()
                 .any(|view| view.placements.iter().any(Option::is_some));
+        // Pages outlive the settings that placed them, so this stays until all hooks go.
+        if needs_index || plan.restricting {
+            cpus.set_free_hook_active(true);
+        }
         let rerank = if plan.ranking {
             !is_current(&self.ranked) || self.ranks_classes != needs_index
         } else {
@@ -362,6 +366,7 @@ impl Published {
 
     fn unhook_if_idle(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) {
         if self.indexed.is_none() && !plan.needs_hooks(true) && self.hooked.take().is_some() {
+            cpus.set_free_hook_active(false);
             cpus.set_hooks_active(false);
         }
     }

@@ -130,15 +130,19 @@ impl FrameSet {
         spare > 2 * self.marks.high
     }
 
-    /// Returns the pages on the per-CPU lists to the zones. This sleeps.
+    /// Returns the pages on the placements' per-CPU lists to the zones.
+    pub(super) fn drain_placed(&self) {
+        self.zones.iter().for_each(LockableZone::drain_placed);
+    }
+
+    /// The same, and those on Linux's own, which everyone then has to fill again. This sleeps.
     pub(super) fn drain(&self) {
         // No withheld page is on Linux's own.
-        let drain = if self.is_withheld() {
-            LockableZone::drain_placed
+        if self.is_withheld() {
+            self.drain_placed();
         } else {
-            LockableZone::drain
-        };
-        self.zones.iter().for_each(drain);
+            self.zones.iter().for_each(LockableZone::drain);
+        }
     }
 
     #[inline(never)]

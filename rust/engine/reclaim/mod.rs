@@ -6,6 +6,7 @@
 //! does a bounded amount of the work itself, then waits, and at last has a process killed.
 
 mod blocks;
+pub(crate) mod crowding;
 mod frames;
 mod scan;
 mod victim;
@@ -13,13 +14,26 @@ mod waiter;
 pub(crate) mod worker;
 
 use pagewright_core::reclaim::{Level, Watermarks};
+use pagewright_core::GroupId;
 use pagewright_sys::gfp::Gfp;
 use pagewright_sys::percpu::online_cpus;
 use pagewright_sys::request::AllocRequest;
+use pagewright_sys::zone_set::ZoneSet;
 
 use crate::group::{Group, Mode, Standing};
 use frames::FrameSet;
 pub(crate) use waiter::{Purpose, Step, Waiter};
+
+/// Has room made ahead of a newcomer's first faults, which would otherwise have to make it themselves.
+pub(crate) fn prepare_for(id: GroupId) {
+    let frames = Group::get(id)
+        .filter(|group| group.standing() != Standing::Rest)
+        .and_then(|group| FrameSet::of(group, Mode::Open, ZoneSet::of_group(id)));
+    let is_short = |it: &FrameSet| it.free(Level::default(), it.marks.low) < it.marks.low;
+    if let Some(frames) = frames.filter(is_short) {
+        frames.wake_in_background();
+    }
+}
 
 /// Wakes the worker if few of the frames are free, and sets when to look again.
 #[cold]

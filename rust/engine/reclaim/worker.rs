@@ -14,7 +14,7 @@ use pagewright_sys::zone::{frame_kind, FrameKind};
 
 use super::frames::FrameSet;
 use super::scan::Scan;
-use super::{blocks, victim};
+use super::{blocks, crowding, victim};
 use crate::group::{Group, Mode};
 use crate::reclaim_state::Pass;
 
@@ -43,7 +43,11 @@ pub(crate) fn run(id: GroupId, worker: usize) {
         report_conflict(&frames);
     }
     if let Some(limit) = demand.pages().filter(|_| frames.capacity > 0) {
-        Refill::new(&frames, limit).run(pass);
+        let mut refill = Refill::new(&frames, limit);
+        refill.run(pass);
+        if refill.freed > 0 {
+            crowding::note(&frames);
+        }
     }
     if let Some(order) = demand.blocks() {
         blocks::clear(&frames, order);
@@ -70,6 +74,8 @@ struct Refill<'a> {
     freed: usize,
     /// The free frames are not counted again until so many have been freed.
     next_count: usize,
+    /// Linux's per-CPU lists have been drained in this pass.
+    drained: bool,
 }
 
 impl<'a> Refill<'a> {
@@ -81,6 +87,7 @@ impl<'a> Refill<'a> {
             ladder: Ladder::at(kept.level.min(limit), kept.freed),
             freed: 0,
             next_count: 0,
+            drained: false,
         }
     }
 
@@ -89,7 +96,7 @@ impl<'a> Refill<'a> {
         if self.is_done() {
             return;
         }
-        frames.drain();
+        frames.drain_placed();
         frames.state().news.signal();
         while let Some(lap) = self.lap() {
             match self
@@ -155,6 +162,12 @@ impl<'a> Refill<'a> {
         let (frames, hand) = (self.frames, &self.frames.state().hand);
         'afresh: while !self.is_done_now() {
             let level = self.ladder.level;
+            // Others' idle cache is worth less than their lists, and nothing else is.
+            if level > Level::OthersCache && !core::mem::replace(&mut self.drained, true) {
+                frames.drain();
+                frames.state().news.signal();
+                continue;
+            }
             folio::drain_lru_batches(if level > Level::Active {
                 Caller::SystemCall
             } else {

@@ -132,6 +132,7 @@ bool pagewright_hook_open_block(unsigned int zone, int mt, unsigned int order, u
 				unsigned int most, struct pagewright_choice *choice);
 bool pagewright_hook_open_run(unsigned int zone, int mt, unsigned int wanted,
 			      struct pagewright_choice *choice);
+bool pagewright_hook_postpones(unsigned int node, unsigned int order, bool asked);
 u64 pagewright_hook_freed(unsigned long pfn, unsigned int order);
 
 #endif

@@ -31,6 +31,12 @@ static inline bool pagewright_skips_source(struct compact_control *cc, struct pa
 	return true;
 }
 
+/* A write to vm.compaction_proactiveness asks for a run. */
+#define pagewright_postpones_compaction(pgdat) \
+	(pagewright_active() && pagewright_hook_postpones(pgdat->node_id, COMPACTION_HPAGE_ORDER, \
+							  pgdat->proactive_compact_trigger))
+
 #else
+#define pagewright_postpones_compaction(pgdat)	false
 #define pagewright_skips_source(cc, page, pfn)	false
 #endif

@@ -85,8 +85,7 @@ static __always_inline void divert(struct diversion *to, struct page *page, unsi
 		pcpu_task_unpin();
 	}
 	if (to->set && !is_migrate_isolate(mt))
-		free_unref_page_commit(zone, &to->set->pcp, page,
-				       mt < MIGRATE_PCPTYPES ? mt : MIGRATE_MOVABLE, 0);
+		free_to_set(to->set, page, mt < MIGRATE_PCPTYPES ? mt : MIGRATE_MOVABLE);
 	else
 		list_add(&page->pcp_list, &to->direct);
 }

@@ -150,6 +150,18 @@ static __always_inline struct page *take_from_set(struct placed_set *set, int mi
 	return page;
 }
 
+/*
+ * While the zone is short, Linux gives pages back to it and forgets how long the list has had to be.
+ * A worker leaves its zone just short of the high watermark, so a set gives back but remembers.
+ */
+static __always_inline void free_to_set(struct placed_set *set, struct page *page, int migratetype)
+{
+	int high = set->pcp.high;
+
+	free_unref_page_commit(set->zone, &set->pcp, page, migratetype, 0);
+	set->pcp.high = max(set->pcp.high, high);
+}
+
 /* rmqueue_pcplist(), where a walk of the zones has arrived. */
 static struct page *rmqueue_set(struct zone *preferred_zone, struct zone *zone, int migratetype,
 				unsigned int alloc_flags, struct pagewright_picker *picker)

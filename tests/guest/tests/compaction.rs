@@ -99,3 +99,30 @@ fn kcompactd_leaves_pages_alone_that_have_nowhere_to_go() -> Result<()> {
     assert_eq!(scene.outside(&mapping.present_frames()?), 0);
     Ok(())
 }
+
+#[test]
+fn proactive_compaction_waits_while_a_narrow_group_is_short_of_frames() -> Result<()> {
+    const PROACTIVENESS: &str = "/proc/sys/vm/compaction_proactiveness";
+    let _quiet = no_background_compaction()?;
+    let scene = Scene::new(Map::PAPER, &[0])?;
+    fs::write("/proc/sys/vm/compact_memory", "1")?;
+    // The run that this starts finds nothing to do, and kcompactd looks again twice a second.
+    fs::write(PROACTIVENESS, "50")?;
+    let free = number_in("/proc/vmstat", "nr_free_pages")? as usize;
+    let theirs = Mapping::anonymous(free * 3 / 4 * PAGE)?;
+    taint::small_pages(&theirs)?;
+    theirs.fill(2);
+    drop(touched_in(&scene, || Mapping::filled(free / 32 * PAGE, 1))?);
+    ensure!(scene.counter("palloc.stat", "evicted")? > 0, "the worker had nothing to do");
+    for first in (0..theirs.pages() - 8).step_by(8) {
+        theirs.advise_pages(first, 7, libc::MADV_DONTNEED)?;
+    }
+    let before = theirs.present_frames()?;
+    let moved = || -> Result<usize> {
+        Ok(theirs.present_frames()?.iter().zip(&before).filter(|(new, old)| new != old).count())
+    };
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    assert_eq!(moved()?, 0);
+    fs::write(PROACTIVENESS, "50")?;
+    eventually("the run that was asked for has moved pages", || Ok(moved()? > 0))
+}

@@ -5,6 +5,7 @@
 mod cache;
 mod neighbours;
 mod withheld;
+mod worker;
 
 use anyhow::Result;
 use guest_tests::*;

@@ -3,6 +3,7 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
+use std::os::unix::fs::FileExt;
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
@@ -58,16 +59,8 @@ fn slab_keeps_out_and_the_group_keeps_its_room() -> Result<()> {
     })
 }
 
-#[test]
-fn zram_keeps_out_and_is_moved_out() -> Result<()> {
-    let _zram =
-        Cleanup::after("echo 64M >/sys/block/zram0/disksize", "echo 1 >/sys/block/zram0/reset")?;
-    let mut noise = vec![0; 16 * MIB];
-    File::open("/dev/urandom")?.read_exact(&mut noise[..PAGE])?;
-    (1..noise.len() / PAGE).for_each(|page| noise.copy_within(..PAGE, page * PAGE));
-    let mut device = File::options().write(true).open("/dev/zram0")?;
-    let mut store = || device.write_all(&noise).and_then(|()| device.sync_all());
-
+/// Each call of `store` has the kernel keep about 16 MiB more.
+fn keeps_out_and_is_moved_out(mut store: impl FnMut() -> Result<()>) -> Result<()> {
     let empty = flagged(&exclusive()?, BUDDY)?;
     store()?;
     let scene = exclusive()?;
@@ -80,6 +73,39 @@ fn zram_keeps_out_and_is_moved_out() -> Result<()> {
         "free: {empty}, {moved_out}, {kept_out}"
     );
     Ok(())
+}
+
+#[test]
+fn zram_keeps_out_and_is_moved_out() -> Result<()> {
+    let _zram =
+        Cleanup::after("echo 64M >/sys/block/zram0/disksize", "echo 1 >/sys/block/zram0/reset")?;
+    let mut page = [0; PAGE];
+    File::open("/dev/urandom")?.read_exact(&mut page)?;
+    let noise = page.repeat(16 * MIB / PAGE);
+    let mut device = File::options().write(true).open("/dev/zram0")?;
+    keeps_out_and_is_moved_out(|| Ok(device.write_all(&noise).and_then(|()| device.sync_all())?))
+}
+
+#[test]
+fn zswap_keeps_out_and_is_moved_out() -> Result<()> {
+    let _swap = swap()?;
+    let parameter = |name, value| Knob::set(&format!("/sys/module/zswap/parameters/{name}"), value);
+    let _zswap = (parameter("enabled", "Y")?, parameter("max_pool_percent", "50")?);
+    let (mut random, mut stored) = (Random(1), Vec::new());
+    keeps_out_and_is_moved_out(|| {
+        let (mapping, before) = (Mapping::anonymous(24 * MIB)?, meminfo("Zswap")?);
+        taint::small_pages(&mapping)?;
+        let memory = File::options().write(true).open("/proc/self/mem")?;
+        // zswap refuses what does not shrink, so a third of each page stays empty.
+        let page: Vec<u8> = (0..PAGE * 2 / 3).map(|_| random.below(256) as u8).collect();
+        for address in (mapping.address()..).step_by(PAGE).take(mapping.pages()) {
+            memory.write_all_at(&page, address as u64)?;
+        }
+        mapping.advise(libc::MADV_PAGEOUT)?;
+        stored.push(mapping);
+        ensure!(meminfo("Zswap")? > before + 12 * MIB, "zswap did not take the pages");
+        Ok(())
+    })
 }
 
 #[test]

@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! When a group's worker runs, and what it does with what is not cache.
+
+use std::fs;
+
+use anyhow::{ensure, Context, Result};
+use guest_tests::*;
+use witness::*;
+
+use crate::*;
+
+#[test]
+fn room_is_made_before_a_newcomers_first_fault() -> Result<()> {
+    let _quiet = no_background_compaction()?;
+    let (scene, sleeper) = (Scene::new(Map::PAPER, &[0])?, Parked::new(&Group::root(), || Ok(()))?);
+    let neighbour = Group::root().child("neighbour", &[("palloc.bins", "0")])?;
+    let theirs = Mapping::anonymous(share(1)?)?;
+    let filler = Parked::new(&neighbour, || {
+        // It takes every frame, and then spills.
+        fs::write("/proc/self/oom_score_adj", "-1000")?;
+        theirs.fill(2);
+        Ok(())
+    })?;
+    neighbour.set("palloc.bins", "0-1")?;
+    let outside = || filler.frames(&theirs).map(|frames| scene.outside(&frames));
+    let before = outside()?;
+    scene.set("cgroup.procs", &sleeper.0.pid().to_string())?;
+    eventually("the neighbour's pages have given way", || Ok(outside()? > before))
+}
+
+#[test]
+fn slab_is_shrunk_before_a_kill() -> Result<()> {
+    const NAMES: usize = 25_000;
+    let _disk = ext4()?;
+    let missing_names = || -> Result<usize> {
+        let state = fs::read_to_string("/proc/sys/fs/dentry-state")?;
+        Ok(state.split_whitespace().nth(4).context("no count of negative dentries")?.parse()?)
+    };
+    let scene = Scene::new(Map::PAPER, &[0])?;
+    grow_slab(DISK, NAMES);
+    let (before, linuxs) = (missing_names()?, number_in("/proc/vmstat", "pageoutrun")?);
+    ensure!(before >= NAMES && is_killed_for(&scene, share(2)?)?);
+    ensure!(number_in("/proc/vmstat", "pageoutrun")? == linuxs, "kswapd has run too");
+    let after = missing_names()?;
+    ensure!(after < before / 2, "{after} of {before} dentries are left");
+    Ok(())
+}
+
+#[test]
+fn only_the_part_of_a_huge_page_that_is_in_the_way_moves() -> Result<()> {
+    let _quiet = no_background_compaction()?;
+    under_both_lrus(|| {
+        let scene = Scene::paper()?;
+        let theirs = Mapping::anonymous(meminfo("MemFree")? / 2 / MIB * MIB)?;
+        theirs.advise(libc::MADV_HUGEPAGE)?;
+        theirs.fill(2);
+        ensure!(meminfo("AnonHugePages")? > theirs.size() / 2, "too few huge pages are free");
+        // Or khugepaged would put them together again.
+        theirs.advise(libc::MADV_NOHUGEPAGE)?;
+        let (before, size) = (theirs.frames()?, meminfo("MemFree")? / 4 + theirs.size() / 16);
+        ensure!(!is_killed_for(&scene, size.next_multiple_of(PAGE))? && theirs.holds(2));
+        let pairs = before.into_iter().zip(theirs.frames()?);
+        let left: Vec<u64> = pairs.filter(|(old, new)| old != new).map(|(old, _)| old).collect();
+        ensure!(!left.is_empty(), "nothing was in the way");
+        let needless = scene.outside(&left);
+        ensure!(needless < left.len() / 4, "{needless} of {} moves were needless", left.len());
+        Ok(())
+    })
+}
