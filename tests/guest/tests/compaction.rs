@@ -105,22 +105,30 @@ fn proactive_compaction_waits_while_a_narrow_group_is_short_of_frames() -> Resul
     const PROACTIVENESS: &str = "/proc/sys/vm/compaction_proactiveness";
     let _quiet = no_background_compaction()?;
     let scene = Scene::new(Map::PAPER, &[0])?;
+    let free = number_in("/proc/vmstat", "nr_free_pages")? as usize;
+    let neighbour = Group::root().child("neighbour", &[("palloc.bins", "0-1")])?;
+    let in_the_way = touched_in(&neighbour, || Mapping::filled(free / 16 * PAGE, 2))?;
+    drop(touched_in(&scene, || Mapping::filled(free / 24 * PAGE, 1))?);
+    drop((in_the_way, neighbour));
+    ensure!(scene.counter("palloc.stat", "evicted")? > 0, "the worker had nothing to do");
+
     fs::write("/proc/sys/vm/compact_memory", "1")?;
     // The run that this starts finds nothing to do, and kcompactd looks again twice a second.
     fs::write(PROACTIVENESS, "50")?;
-    let free = number_in("/proc/vmstat", "nr_free_pages")? as usize;
-    let theirs = Mapping::anonymous(free * 3 / 4 * PAGE)?;
+    eventually("kcompactd sleeps", || Ok(sh("ps -o state= -C kcompactd0")? == "S"))?;
+    let theirs = Mapping::anonymous(free / 10 * 8 * PAGE)?;
     taint::small_pages(&theirs)?;
     theirs.fill(2);
-    drop(touched_in(&scene, || Mapping::filled(free / 32 * PAGE, 1))?);
-    ensure!(scene.counter("palloc.stat", "evicted")? > 0, "the worker had nothing to do");
-    for first in (0..theirs.pages() - 8).step_by(8) {
-        theirs.advise_pages(first, 7, libc::MADV_DONTNEED)?;
-    }
-    let before = theirs.present_frames()?;
-    let moved = || -> Result<usize> {
-        Ok(theirs.present_frames()?.iter().zip(&before).filter(|(new, old)| new != old).count())
+    let kept = || -> Result<Vec<Option<u64>>> {
+        let frames = frames_of(std::process::id(), theirs.address(), theirs.size())?;
+        Ok(frames.into_iter().step_by(8).collect())
     };
+    let before = kept()?;
+    for first in (0..theirs.pages()).step_by(8) {
+        theirs.advise_pages(first + 1, 7, libc::MADV_DONTNEED)?;
+    }
+    let moved =
+        || kept().map(|now| now.iter().zip(&before).filter(|(new, old)| new != old).count());
     std::thread::sleep(std::time::Duration::from_secs(2));
     assert_eq!(moved()?, 0);
     fs::write(PROACTIVENESS, "50")?;
