@@ -2,7 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # Cargo's runner for tests/guest: boots the debug kernel and runs one suite in it.
 # A suite's `// boot:` lines give further qemu-run.sh options, split at blanks, and GUEST_BOOT
-# gives more after them. The suite sees the cache, and the variables whose names start with SOAK_ or SUITE_.
+# gives more after them. With a line `// reads its RAM`, the guest's RAM file is its /mnt/share/ram.
+# The suite sees the cache, and the variables whose names start with SOAK_ or SUITE_.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 . "$(dirname "$0")/lib/common.sh"
@@ -13,4 +14,9 @@ source=$ROOT/tests/guest/tests/${suite%-*}
 read -ra options <<<"$(sed -n 's|^// boot:||p' "$source.rs" | tr '\n' ' ') ${GUEST_BOOT:-}"
 variables=("PAGEWRIGHT_CACHE=$CACHE")
 for name in "${!SOAK_@}" "${!SUITE_@}"; do variables+=("$name=${!name}"); done
-exec "$ROOT/scripts/qemu-run.sh" --kernel debug "${options[@]}" -- env "${variables[@]}" "$@" --test-threads=1 </dev/null
+if grep -qx '// reads its RAM' "$source.rs"; then
+	share=$(mktemp -d)
+	trap 'rm -rf "$share"' EXIT
+	options+=(--share "$share" --ram-file "$share/ram")
+fi
+"$ROOT/scripts/qemu-run.sh" --kernel debug "${options[@]}" -- env "${variables[@]}" "$@" --test-threads=1 </dev/null

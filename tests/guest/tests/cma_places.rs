@@ -2,6 +2,7 @@
 //! The pool's further names, and buffers in a chosen place. The nodes meet at 256 MiB.
 // boot: --memory 512M --nodes 2 --append nokaslr --append cma_global=4x16M@224M --append cma=16M@128M
 // boot: --append cma_global.heaps=linux,cma/low:limit=240M/far:node=1/reserved/nowhere:node=3
+// reads its RAM
 
 use std::num::NonZeroU64;
 use std::ops::Range;
@@ -24,7 +25,7 @@ fn each_name_keeps_to_its_bounds() -> Result<()> {
                 std::iter::from_fn(|| DmaBuf::from_heap(&heap, size).ok()).collect();
             assert_eq!(buffers.len() * size, mebibytes.clone().count() * MIB, "{name}");
             for buffer in buffers {
-                assert!(lies_in(buffer.physical_address()?, size, mebibytes.clone()), "{name}");
+                assert!(lies_in(buffer.address_in_ram()?, size, mebibytes.clone()), "{name}");
             }
         }
     }
@@ -61,9 +62,9 @@ fn libcmt_gives_a_buffer_of_its_own_where_it_is_asked_to() -> Result<()> {
         for size in [100, 640 * 480 * 2, 5 * MIB] {
             let block = Block::buffer(size, place)?;
             let (fd, offset) = block.dma_buf()?;
-            let whole = DmaBuf(fd.try_clone_to_owned()?.into()).size()?;
-            assert_eq!((offset, whole), (0, size.next_multiple_of(PAGE)));
-            assert!(lies_in(block.physical_address()?, size, mebibytes.clone()), "{place:?}");
+            let whole = DmaBuf(fd.try_clone_to_owned()?.into());
+            assert_eq!((offset, whole.size()?), (0, size.next_multiple_of(PAGE)));
+            assert!(lies_in(whole.address_in_ram()?, size, mebibytes.clone()), "{place:?}");
         }
     }
     assert_eq!(Group::root().get("palloc.cma.current")?, "0");

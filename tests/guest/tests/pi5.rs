@@ -4,6 +4,7 @@
 //! model of that, with an eighth of the memory.
 // boot: --memory 512M --append numa=fake=8 --append cgroup_disable=memory --append cma_global=2x16M
 // boot: --disk 1G
+// reads its RAM
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -128,6 +129,7 @@ fn a_buffer_spans_areas_and_keeps_to_the_quota() -> Result<()> {
     let heap = machine().counter("cma_stat", "largest_run")? as usize;
     let rt = group(&[("palloc.cma.max", &heap.to_string())])?;
     let buffer = touched_in(&rt, || DmaBuf::new(heap))?;
+    buffer.address_in_ram()?;
     let contents = buffer.map()?;
     contents.fill(1);
     assert!(contents.holds(1) && contents.size() == heap);
@@ -165,7 +167,7 @@ fn the_device_trees_areas_hold_as_many_raw_frames_as_linuxs() -> Result<()> {
     for size in [4056 * 3040 * 3 / 2, 20 * MIB] {
         let buffers: Vec<_> = std::iter::from_fn(|| DmaBuf::from_heap(&heap, size).ok()).collect();
         let addresses =
-            buffers.iter().map(DmaBuf::physical_address).collect::<Result<Vec<_>, _>>()?;
+            buffers.iter().map(DmaBuf::address_in_ram).collect::<Result<Vec<_>, _>>()?;
         assert!(
             addresses.iter().filter(|&&address| address < 2 << 30).count() >= 12,
             "{addresses:x?}"

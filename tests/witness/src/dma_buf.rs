@@ -4,8 +4,12 @@
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::Mapping;
+use anyhow::{ensure, Context, Result};
+
+use crate::{page_size, Mapping};
 
 /// A dma-buf.
 #[derive(Debug)]
@@ -53,5 +57,26 @@ impl DmaBuf {
     pub fn physical_address(&self) -> io::Result<u64> {
         let mut address = 0u64;
         ioctl(&self.0, libc::_IOR::<u64>(b'b'.into(), 0xc0), &mut address).map(|()| address)
+    }
+
+    /// The same, once QEMU's RAM file has shown every page there. This overwrites the start of each.
+    /// The guest must have that file as `/mnt/share/ram`, and no hole in RAM below the buffer.
+    pub fn address_in_ram(&self) -> Result<u64> {
+        const START_OF_RAM: u64 = if cfg!(target_arch = "aarch64") { 1 << 30 } else { 0 };
+        static NEXT_STAMP: AtomicU64 = AtomicU64::new(0x5354_414d_5000_0000);
+        let ram = File::open("/mnt/share/ram").context("the guest cannot read its RAM file")?;
+        let (address, mapping) = (self.physical_address()?, self.map()?);
+        let first = NEXT_STAMP.fetch_add(mapping.pages() as u64, Relaxed);
+        (0..mapping.pages()).for_each(|page| mapping.write(page, first + page as u64));
+        let mut found = vec![0; mapping.size().min(1 << 20)];
+        for start in (0..mapping.size()).step_by(found.len()) {
+            let length = found.len().min(mapping.size() - start);
+            ram.read_exact_at(&mut found[..length], address - START_OF_RAM + start as u64)?;
+            for (bytes, page) in found[..length].chunks(page_size()).zip(start / page_size()..) {
+                let is_there = bytes.starts_with(&(first + page as u64).to_ne_bytes());
+                ensure!(is_there, "page {page} of the buffer at {address:#x} is elsewhere");
+            }
+        }
+        Ok(address)
     }
 }
