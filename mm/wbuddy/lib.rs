@@ -60,6 +60,7 @@ impl Ranker for Wbuddy {
         trees::rebuild(cpus, layout).inspect(|()| sys::set_counting(cpus, layout.is_some()))
     }
 
+    #[inline(always)]
     fn role(&self, subject: Subject) -> Role {
         let levelled = match subject {
             Subject::Moving(_) if exchange::aim().is_some() => return Role::Decide,

@@ -18,8 +18,7 @@ use crate::{owner, reclaim, withheld};
 /// Serves a request while the ranker is on.
 #[inline(always)]
 pub(crate) fn serve(ranker: &dyn Ranker, request: &AllocRequest<'_>) -> Option<Pages> {
-    let is_ignored = |&group: &Group| ranker.role(Subject::User(group)) == Role::Ignore;
-    match fast_path::group_of(request).filter(is_ignored) {
+    match fast_path::group_of(request).filter(|&group| ranker.ignores(group)) {
         Some(group) => fast_path::serve_for(group, request).inspect(|page| {
             if page.is_ranked() {
                 ranker.allocated(page.pfn().run_of(1));
