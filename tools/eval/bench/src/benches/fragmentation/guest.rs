@@ -61,8 +61,10 @@ pub fn run(arguments: &[String]) -> Result<Value> {
         ensure!(Group::root().get("palloc.fallback")? == *policy, "{policy} is not in force");
     }
     fs::create_dir(DIRECTORY)?;
-    // Linux leaves THP off in a small machine.
-    fs::write("/sys/kernel/mm/transparent_hugepage/enabled", "always")?;
+    // These are Linux's defaults, except in a machine under 512 MiB, where both are `never`.
+    let thp = Group::existing("/sys/kernel/mm/transparent_hugepage");
+    thp.set("enabled", "always")?;
+    thp.set("defrag", "madvise")?;
     sh(&if has_holes {
         format!("mount -t tmpfs -o nr_inodes=0 work {DIRECTORY}")
     } else {
