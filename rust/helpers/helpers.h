@@ -186,6 +186,9 @@ unsigned int pagewright_mm_group(struct mm_struct *mm);
 int pagewright_walk_mm(struct mm_struct *mm, unsigned long start, unsigned long end,
 		       bool (*visit)(void *closure, const struct pagewright_mapped *pages),
 		       void *closure, struct list_head *isolated);
+int pagewright_mm_begin_moves(struct mm_struct *mm);
+void pagewright_mm_end_moves(struct mm_struct *mm);
+int pagewright_mm_wait_for_moves(struct mm_struct *mm);
 
 /* cgroup.c */
 void pagewright_group_path(unsigned int group, char *buf, size_t size);

@@ -5,6 +5,7 @@
 #include <linux/mm.h>
 #include <linux/pagemap.h>
 #include <linux/pagewalk.h>
+#include <linux/wait_bit.h>
 
 /* The group of the task that memcg holds responsible for @mm, or 0 if that task is gone. */
 unsigned int pagewright_mm_group(struct mm_struct *mm)
@@ -98,4 +99,39 @@ int pagewright_walk_mm(struct mm_struct *mm, unsigned long start, unsigned long 
 	error = walk_page_range(mm, start, min(end, TASK_SIZE_MAX), &ops, &visitor);
 	mmap_read_unlock(mm);
 	return error;
+}
+
+/* See LiveMm::moving() in rust/sys/mm.rs. The second bit tells one batch from the next. */
+#define MMF_MOVING		(MMF_COLOR_SHELTER + 1)
+#define MMF_MOVING_TURN		(MMF_COLOR_SHELTER + 2)
+
+static unsigned long moves_state(struct mm_struct *mm)
+{
+	/* Pairs with the unlock in pagewright_mm_end_moves(). */
+	return smp_load_acquire(&mm->flags) & (BIT(MMF_MOVING) | BIT(MMF_MOVING_TURN));
+}
+
+int pagewright_mm_begin_moves(struct mm_struct *mm)
+{
+	if (current->flags & PF_KTHREAD)
+		return test_and_set_bit_lock(MMF_MOVING, &mm->flags) ? -EBUSY : 0;
+	return wait_var_event_killable(&mm->flags, !test_and_set_bit_lock(MMF_MOVING, &mm->flags));
+}
+
+void pagewright_mm_end_moves(struct mm_struct *mm)
+{
+	smp_mb__before_atomic();
+	change_bit(MMF_MOVING_TURN, &mm->flags);
+	clear_bit_unlock(MMF_MOVING, &mm->flags);
+	smp_mb__after_atomic();
+	wake_up_var(&mm->flags);
+}
+
+int pagewright_mm_wait_for_moves(struct mm_struct *mm)
+{
+	unsigned long state = moves_state(mm);
+
+	if (!(state & BIT(MMF_MOVING)))
+		return 0;
+	return wait_var_event_killable(&mm->flags, moves_state(mm) != state);
 }

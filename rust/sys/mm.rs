@@ -113,6 +113,24 @@ impl LiveMm<'_> {
         self.0.group()
     }
 
+    /// Runs `work`, which moves a batch of this address space's pages, after any other such batch.
+    /// It fails if the task is killed, and in a kernel thread if it would have to wait.
+    pub fn moving<T>(self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        // SAFETY: by the invariant.
+        to_result(unsafe { c::pagewright_mm_begin_moves(self.as_raw()) })?;
+        let result = work();
+        // SAFETY: by the invariant, and the batch that ends is the one that began above.
+        unsafe { c::pagewright_mm_end_moves(self.as_raw()) };
+        result
+    }
+
+    /// Waits for the batch that is [`moving`](Self::moving) now, whose pages a walk would not see.
+    /// It fails if the task is killed.
+    pub fn wait_for_moves(self) -> Result {
+        // SAFETY: by the invariant.
+        to_result(unsafe { c::pagewright_mm_wait_for_moves(self.as_raw()) })
+    }
+
     /// Shows `visit` the pages that are mapped in `addresses`, and adds to `batch` those for which
     /// it returns true. It runs under a page table lock. The walk fails if the task is killed,
     /// and in a kernel thread if the address space is locked.

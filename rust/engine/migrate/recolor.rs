@@ -46,6 +46,8 @@ fn has_its_turn(placement: &Placement, pages: &Mapped) -> bool {
 /// For a range whose mappings have been switched.
 pub fn switched_range(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
     let group = group_of(mm)?;
+    // Later batches of `shelter` will see what the mappings are now.
+    mm.wait_for_moves()?;
     for pass in 0..PASSES {
         drain_lru_batches(Caller::SystemCall);
         let visit = |pages: &Mapped| {
@@ -104,10 +106,12 @@ pub fn shelter(mm: LiveMm<'_>) -> Result {
             taken += usize::from(goes);
             goes
         };
-        Batch::with(|batch| -> Result<usize> {
-            mm.walk(start..usize::MAX, batch, visit)?;
-            // Nobody asked for it just now, so it waits for no I/O and reclaims nothing.
-            Ok(batch.migrate(Caller::Allocation, MoveGoal::Place))
+        mm.moving(|| {
+            Batch::with(|batch| {
+                mm.walk(start..usize::MAX, batch, visit)?;
+                // Nobody asked for it just now, so it waits for no I/O and reclaims nothing.
+                Ok(batch.migrate(Caller::Allocation, MoveGoal::Place))
+            })
         })?;
     }
     Ok(())

@@ -43,6 +43,12 @@ pub fn frames_of(pid: u32, address: usize, len: usize) -> Result<Vec<Option<u64>
     Ok(frames)
 }
 
+/// The first page of a range of this process that is being migrated just now.
+pub fn migrating_page(address: usize, len: usize) -> Result<Option<usize>> {
+    let first = (address / page_size()) as u64;
+    Ok(read_entries("/proc/self/pagemap", first, len / page_size())?.iter().position(is_migrating))
+}
+
 /// The `/proc/kpageflags` words of `count` frames from `first`.
 pub fn page_flags(first: u64, count: usize) -> Result<Vec<u64>> {
     read_entries("/proc/kpageflags", first, count)

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Mappings that keep out of the restricted colours: by their group, a flag, shelter or nothing.
 
-use std::fs;
+use std::{fs, thread};
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
@@ -184,4 +184,30 @@ fn a_sheltered_process_keeps_out_of_the_restricted_colours_only_while_they_are_i
         ensure!(in_restricted(&small(8 * SIZE)?)? > 0);
         Ok(())
     })
+}
+
+/// While a page moves, its entry in the page table is not present, and a walk passes it by.
+#[test]
+fn a_page_that_shelter_is_moving_can_be_restricted() -> Result<()> {
+    prepare()?;
+    let _stream = restricted(SIZE, libc::MAP_PRIVATE)?;
+    let caught_one = || {
+        shelter(0)?;
+        let mapping = small(16 * MIB)?;
+        thread::scope(|scope| {
+            let mover = scope.spawn(|| shelter(1));
+            while !mover.is_finished() {
+                let Some(page) = migrating_page(mapping.address(), mapping.size())? else {
+                    continue;
+                };
+                mapping.advise_pages(page, 1, MADV_COLOR_RESTRICT)?;
+                mover.join().unwrap()?;
+                ensure!(mapping.holds(1));
+                ensure!(CACHE.outside(&mapping.frames()?[page..=page], &RESTRICTED) == 0);
+                return Ok(true);
+            }
+            Ok(false)
+        })
+    };
+    in_child(&Group::root(), || (0..3).try_for_each(|_| eventually("a page moves", caught_one)))
 }
