@@ -21,15 +21,18 @@ pub const BENCH: Bench = Bench {
 const METHOD: &str = "Pages, in a guest with two CPUs. Pagewright has 256 MiB and an idle group with \
     4 of 16 bins to itself; stock has 256 MiB less that group's palloc.capacity. The root holds idle \
     anonymous memory, streams 384 MiB, and after each 32 MiB rereads a 16 MiB file, whose missing \
-    pages are the misses.";
+    pages are the misses. Where memory is short, a figure is the mean over seven machines of 244 to \
+    268 MiB.";
 
-const MEMORY_MIB: usize = 256;
 const HOT: usize = 16 * MIB;
 const STREAM: usize = 384 * MIB;
 const ROUND: usize = 32 * MIB;
-/// A name, the swappiness, and the MiB of anonymous memory.
-const LOADS: [(&str, &str, usize); 2] =
-    [("room to spare", "0", 32), ("short of memory", "60", 128)];
+/// With a few MiB more or less, Linux ages the hot file at another moment, and stock's own misses
+/// change several times over. So no one size says which kernel does better.
+const SIZES: &[usize] = &[244, 248, 252, 256, 260, 264, 268];
+/// A name, the swappiness, the MiB of anonymous memory, and those of each machine.
+const LOADS: [(&str, &str, usize, &[usize]); 2] =
+    [("room to spare", "0", 32, &[256]), ("short of memory", "60", 128, SIZES)];
 
 #[derive(Serialize, Deserialize)]
 struct Outcome {
@@ -39,21 +42,37 @@ struct Outcome {
     swapped: u64,
 }
 
+/// Boots Pagewright with this many MiB, and then stock with what that left to the root.
+fn pair(harness: &Harness, lru: &str, load: &str, memory: usize) -> Result<[Outcome; 2]> {
+    let boot = |kernel, name, memory: usize| -> Result<Outcome> {
+        let options = ["--memory", &format!("{memory}M"), "--disk", "64M", "--disk", "256M"];
+        harness.guest(kernel, &options).run(&[name, lru, load])
+    };
+    let ours = boot(Kernel::Pagewright, "exclusive", memory)?;
+    let stock = || boot(Kernel::Stock, "stock", memory - (ours.withheld_bytes + MIB / 2) / MIB);
+    // Now and then stock kills the workload, which leaves nothing to compare with.
+    let stock = stock().inspect_err(|error| eprintln!("stock: {error:#}")).or_else(|_| stock())?;
+    Ok([ours, stock])
+}
+
 fn host(harness: &Harness) -> Result<Report> {
     let mut report = Report::new(METHOD);
     let cases = || LRUS.into_iter().flat_map(|lru| LOADS.map(|load| (lru, load)));
     for _ in harness.runs() {
-        for ((lru_name, lru), (load, ..)) in cases() {
-            let mut memory = MEMORY_MIB;
-            for (kernel, name) in [(Kernel::Pagewright, "exclusive"), (Kernel::Stock, "stock")] {
-                let options =
-                    ["--memory", &format!("{memory}M"), "--disk", "64M", "--disk", "256M"];
-                let outcome: Outcome = harness.guest(kernel, &options).run(&[name, lru, load])?;
+        for ((lru_name, lru), (load, .., sizes)) in cases() {
+            let pairs = sizes.iter().map(|&memory| pair(harness, lru, load, memory));
+            let pairs = pairs.collect::<Result<Vec<_>>>()?;
+            for (side, name) in ["exclusive", "stock"].into_iter().enumerate() {
                 let row = format!("{lru_name}, {load}, {name}");
-                report.record(&row, "MemAvailable, KiB", outcome.available_kib as f64);
-                report.record(&row, "misses", outcome.misses as f64);
-                report.record(&row, "swapped", outcome.swapped as f64);
-                memory -= (outcome.withheld_bytes + MIB / 2) / MIB;
+                let outcomes = || pairs.iter().map(|pair| &pair[side]);
+                let mean = |figure: fn(&Outcome) -> f64| {
+                    outcomes().map(figure).sum::<f64>() / pairs.len() as f64
+                };
+                report.record(&row, "MemAvailable, KiB", mean(|it| it.available_kib as f64));
+                report.record(&row, "misses", mean(|it| it.misses as f64));
+                report.record(&row, "swapped", mean(|it| it.swapped as f64));
+                outcomes()
+                    .for_each(|it| report.record(&row, "one boot's misses", it.misses as f64));
             }
         }
     }
@@ -75,7 +94,7 @@ fn host(harness: &Harness) -> Result<Report> {
 
 fn guest(arguments: &[String]) -> Result<Value> {
     let [kernel, lru, load] = arguments else { bail!("expected a kernel, an LRU and a load") };
-    let Some(&(_, swappiness, mebibytes)) = LOADS.iter().find(|it| it.0 == load) else {
+    let Some(&(_, swappiness, mebibytes, _)) = LOADS.iter().find(|it| it.0 == load) else {
         bail!("no such load")
     };
     fs::write("/sys/kernel/mm/lru_gen/enabled", lru)?;
