@@ -31,7 +31,12 @@ DECLARE_STATIC_KEY_FALSE(pagewright_withheld_key);
 #else
 #define VM_COLOR_SPREAD		VM_NONE
 #endif
-#define MMF_COLOR_SHELTER	56		/* See PR_COLOR_SHELTER */
+
+/* Bits of mm->flags, above Linux's own. */
+#define MMF_COLOR_SHELTER	56	/* See PR_COLOR_SHELTER */
+#define MMF_MOVING		57	/* See LiveMm::moving() in rust/sys/mm.rs */
+#define MMF_MOVING_TURN		58	/* Tells one batch of those moves from the next */
+#define MMF_HAS_QUIET_TABLES	59	/* Some page table may be quiet: see mm/wbuddy/helpers_dirty.c */
 
 /* See MappingKind in rust/sys/mm.rs. */
 enum pagewright_mapping_kind {

@@ -16,8 +16,6 @@
 #define TABLE_QUIET		PG_referenced
 #define TABLE_WRITTEN		PG_dirty	/* a walk has found a write since the last quietening */
 #define TABLE_PROTECTED		PG_workingset	/* it has been quiet */
-/* In mm->flags, above Linux's own, and not inherited: some table may be quiet. */
-#define MMF_HAS_QUIET_TABLES	(BITS_PER_LONG - 1)
 
 #ifdef CONFIG_ARM64_CONTPTE
 #define CLEANED_TOGETHER	CONT_PTE_SIZE

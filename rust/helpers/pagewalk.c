@@ -101,10 +101,6 @@ int pagewright_walk_mm(struct mm_struct *mm, unsigned long start, unsigned long 
 	return error;
 }
 
-/* See LiveMm::moving() in rust/sys/mm.rs. The second bit tells one batch from the next. */
-#define MMF_MOVING		(MMF_COLOR_SHELTER + 1)
-#define MMF_MOVING_TURN		(MMF_COLOR_SHELTER + 2)
-
 static unsigned long moves_state(struct mm_struct *mm)
 {
 	/* Pairs with the unlock in pagewright_mm_end_moves(). */
