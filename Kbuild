@@ -50,6 +50,7 @@ endif
 
 # The default scheme spells out every type of an iterator chain, which outgrows kallsyms.
 rustflags-y += -Csymbol-mangling-version=legacy
+rustflags-y += --cfg=linux_$(VERSION)
 
 clean-files += *.rmeta crates.list doc
 
@@ -61,10 +62,12 @@ endif
 
 crate_env = PAGEWRIGHT_BINDINGS=$(abspath $(basename $@))_bindings.rs
 crate_externs = -L $(obj) $(addprefix --extern ,$(uses))
+# Linux 6.12 names a crate after its object, and Linux 7 after its file.
+crate_name = $(if $(filter 6,$(VERSION)),,--crate-name $(basename $(notdir $@)))
 
 # Linux's own rule for Rust, which knows only crates of one file that depend on `kernel` alone.
 quiet_cmd_crate = $(RUSTC_OR_CLIPPY_QUIET) $@
-      cmd_crate = $(crate_env) $(rust_common_cmd) $(crate_externs) \
+      cmd_crate = $(crate_env) $(rust_common_cmd) $(crate_name) $(crate_externs) \
 	--emit=metadata=$(obj)/lib$(basename $(notdir $@)).rmeta --emit=obj=$@ $< $(cmd_objtool)
 
 define rule_crate
@@ -79,7 +82,7 @@ bindgen-target-arm64 := --target=aarch64-linux-gnu
 bindgen-flags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
 	-include $(srctree)/include/linux/compiler_types.h \
 	$(or $(filter --target=%,$(c_flags)),$(bindgen-target-$(SRCARCH))) \
-	$(filter -D% -U% -O% -std=% -m%-endian -fms-extensions -fshort-wchar -funsigned-char,$(c_flags)) \
+	$(filter -D% -U% -O% -std=% -m%-endian -fms-% -fshort-wchar -funsigned-char,$(c_flags)) \
 	-w -fno-builtin -D__BINDGEN__
 
 # The declarations of the header's own folder, and of the headers in include/ that are named after

@@ -3,17 +3,22 @@
 
 .PHONY: help run test test-all soak lint doc rust-analyzer bench deb install-tree
 
+ifeq ($(origin LINUX),command line)
+export PAGEWRIGHT_SERIES := $(LINUX)
+endif
+
 help:
 	@echo 'make run                 set up, boot the kernel and show it at work'
 	@echo 'make test                set up, then run the host, KUnit, guest and system tests'
-	@echo 'make test-all            those, arm64, PREEMPT_RT, a distribution kernel, packages and the selftests of Linux'
+	@echo 'make test-all            those, arm64, PREEMPT_RT, a distribution kernel, Linux 7, packages and the selftests of Linux'
 	@echo 'make soak                stress and random changes: 30 minutes, 10 on 8 CPUs and 10 with KASAN'
 	@echo 'make lint                rustfmt, clippy and shellcheck'
 	@echo 'make doc                 rustdoc of the kernel crates, in target/doc/kernel'
 	@echo 'make rust-analyzer       rust-project.json, which tells an editor of the kernel crates'
 	@echo 'make bench [ONLY=name]   benchmarks beside stock Linux, three runs each or RUNS=n'
 	@echo 'make deb [CONFIG=file]   Debian packages of the kernel and the tools, in target/deb'
-	@echo 'make install-tree KDIR=  add Pagewright to your own Linux 6.12 tree, and with CONFIG=file configure it'
+	@echo 'make install-tree KDIR=  add Pagewright to your own Linux tree, and with CONFIG=file configure it'
+	@echo 'With LINUX=7, run, test, soak, bench and deb use Linux 7 instead of 6.12.'
 
 run:
 	@scripts/qemu-run.sh --memory 512M --append cma_global=4x32M -- pagewright-demo </dev/null

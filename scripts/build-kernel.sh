@@ -58,6 +58,8 @@ rt | kasan) fragments+=(pagewright debug "$flavour") ;;
 *) usage ;;
 esac
 
+[ "$PAGEWRIGHT_SERIES" = 6.12 ] || fragments+=("linux-$PAGEWRIGHT_SERIES")
+
 # One line for each option. Where fragments disagree, the last one wins. A given configuration comes
 # with a digest of the rules that adapt it.
 requested_options() {
@@ -163,7 +165,7 @@ use_cached_image() {
 	exit
 }
 use_cached_image
-lock_cache "$target-$flavour"
+lock_cache "$source-$target-$flavour"
 inputs=$(inputs_id)
 image=$CACHE/images/$target-$flavour-$inputs
 use_cached_image

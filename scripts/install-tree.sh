@@ -10,16 +10,19 @@ shopt -s nullglob
 . "$ROOT/scripts/lib/tree.sh"
 . "$ROOT/scripts/lib/config.sh"
 
-[ -d "${1:-}" ] || die "usage: make install-tree KDIR=DIR [CONFIG=FILE] [COMPILER=gcc|llvm], where DIR is a Linux 6.12 tree"
+[ -d "${1:-}" ] || die "usage: make install-tree KDIR=DIR [CONFIG=FILE] [COMPILER=gcc|llvm], where DIR is a tree of Linux 6.12 or 7.3"
 tree=$(realpath -- "$1")
-check_linux_version "$tree" "$tree"
+series=$(series_of "$tree" "$tree")
+# The tree is the source, so none is fetched.
+export PAGEWRIGHT_LINUX=$tree PAGEWRIGHT_LINUX_7=$tree
+choose_series KDIR "$series"
 if [ -n "${CONFIG:-}" ]; then
 	check_config "$CONFIG"
 	arch=$(config_arch "$CONFIG")
 	compiler=$(config_compiler "$CONFIG")
 	"$ROOT/scripts/setup.sh" --deb
 fi
-new=("$ROOT"/patches/*.patch) old=()
+new=("$ROOT/patches/$series"/*.patch) old=()
 for patch in "$tree"/pagewright/patches/*.patch; do old=("$patch" "${old[@]}"); done
 
 # The tree is not touched until every patch has applied to a copy.
@@ -30,7 +33,7 @@ patch_files "$stage" "$tree" --reverse "${old[@]}"
 patch_files "$stage" "$tree" --forward "${new[@]}"
 rsync -r --checksum "$stage/" "$tree"
 lay_overlay "$tree"
-rsync -r --delete "$ROOT/patches" "$tree/pagewright/"
+rsync -r --delete "$ROOT/patches/$series/" "$tree/pagewright/patches"
 if [ -z "${CONFIG:-}" ]; then
 	say "installed in $tree; CONFIG=FILE would also have made a .config with Pagewright in it"
 	exit

@@ -7,6 +7,8 @@ set -euo pipefail
 . "$ROOT/scripts/lib/toolchain.sh"
 cd "$ROOT"
 
+# Linux 7's clippy would ask for functions that 6.12's oldest compiler lacks.
+choose_series lint 6.12
 scripts/setup.sh --tests
 find . -path ./target -prune -o -name '*.rs' -print0 | xargs -0 rustfmt --check
 shellcheck -x scripts/*.sh scripts/lib/*.sh packaging/{postinst,prerm,postrm} tests/long/{.,machine}/*.sh .ci/run

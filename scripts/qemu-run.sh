@@ -17,6 +17,7 @@ Runs COMMAND as root in a guest, or a shell without one. Standard output and the
 the command's; the status is 255 if the guest dies, times out or logs a kernel report.
 
   --kernel NAME                  release (default), debug, stock, rt, kasan or distro
+  --linux 6.12|7                 the series of Linux; default 6.12
   --arch x86_64|arm64|arm64-16k  default x86_64; the last has 16 KiB pages
   --memory SIZE                  default 1G
   --cpus N                       default 2
@@ -44,13 +45,14 @@ while [ $# -gt 0 ]; do
 	--) break ;;
 	-h | --help) usage && exit ;;
 	--icount) icount=1 && continue ;;
-	--kernel | --arch | --memory | --cpus | --nodes | --dimm | --disk | --timeout | --append | --dts | --qemu-arg | --share | --ram-file | --rig | --rig-option)
+	--kernel | --linux | --arch | --memory | --cpus | --nodes | --dimm | --disk | --timeout | --append | --dts | --qemu-arg | --share | --ram-file | --rig | --rig-option)
 		[ $# -gt 0 ] || die "$option needs a value"
 		;;
 	*) die "unknown option $option; the command goes after --, and --help lists the options" ;;
 	esac
 	case $option in
 	--kernel) kernel=$1 ;;
+	--linux) choose_series --linux "$1" ;;
 	--arch) arch=$1 ;;
 	--memory) memory=$1 ;;
 	--cpus) cpus=$1 ;;

@@ -6,6 +6,7 @@ set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 . "$(dirname "$0")/lib/common.sh"
 . "$ROOT/scripts/lib/toolchain.sh"
+. "$ROOT/scripts/lib/apt.sh"
 
 # Lines of scripts/packages.txt that apply: PACKAGE COMMAND
 needs() {
@@ -20,20 +21,27 @@ install_packages() {
 	"${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
 }
 
+fetch_linux() {
+	download_from trixie-backports "linux-source-$LINUX_VERSION" ||
+		die "Linux $LINUX_VERSION could not be fetched from trixie-backports; set $SOURCE_VARIABLE to a tarball or a tree of it"
+}
+
 missing=()
 if is_debian; then
 	installed=" $(dpkg-query -W -f '${db:Status-Status} ${Package}\n' | awk '$1 == "installed" { printf "%s ", $2 }')"
 	while read -r package _; do
-		[[ $package == linux-source-* && -n ${PAGEWRIGHT_LINUX:-} ]] && continue
+		[[ $package == linux-source-* && $LINUX_SOURCE != /usr/src/$package.tar.xz ]] && continue
 		[[ $installed == *" $package "* ]] || missing+=("$package")
 	done < <(needs "$@")
 	[ ${#missing[@]} -eq 0 ] || phase "Installing packages" install_packages "${missing[@]}"
+	[[ $LINUX_SOURCE != "$CACHE/linux-source-$LINUX_VERSION"/* ]] ||
+		unpack_once "$CACHE/linux-source-$LINUX_VERSION" "Fetching Linux $LINUX_VERSION" fetch_linux
 else
 	while read -r package command; do
 		[[ $command == LLVM:* ]] && command=$(llvm_tool "${command#LLVM:}")
 		[ "$command" = - ] || command -v "$command" >/dev/null || missing+=("$command (Debian's $package)")
 	done < <(needs "$@")
-	[ -e "$LINUX_SOURCE" ] || missing+=("Linux 6.12: set PAGEWRIGHT_LINUX to a tarball or a tree")
+	[ -e "$LINUX_SOURCE" ] || missing+=("Linux $LINUX_VERSION: set $SOURCE_VARIABLE to a tarball or a tree")
 	if command -v rustc >/dev/null && [ ! -d "${RUST_LIB_SRC:-$(rustc --print sysroot)/lib/rustlib/src/rust/library}" ]; then
 		missing+=("the Rust library's source (rustup component add rust-src)")
 	fi

@@ -69,7 +69,19 @@ test_smp() { soak_on debug 8 "${SOAK_SECONDS:-600}" "$@"; }
 
 test_kasan() { soak_on kasan 2 "${SOAK_SECONDS:-600}" "$@"; }
 
-usual=(host kunit guest system) slow=(arm64 rt pi5 distro long) soaks=(soak smp kasan)
+# KUnit, the guest suites, a soak and Linux's own selftests.
+test_linux7() (
+	local status=0
+	[ $# -eq 0 ] || die "linux7 takes no arguments; for one suite use PAGEWRIGHT_SERIES=7 $0 guest --test SUITE"
+	choose_series linux7 7
+	scripts/setup.sh --tests || exit
+	test_kunit || status=1
+	test_guest || status=1
+	soak_on debug 2 "${SOAK_SECONDS:-600}" || status=1
+	test_long --test selftests && exit $status
+)
+
+usual=(host kunit guest system) slow=(arm64 rt pi5 distro long linux7) soaks=(soak smp kasan)
 case ${1:-} in
 '') kinds=("${usual[@]}") ;;
 all) kinds=("${usual[@]}" "${slow[@]}") ;;

@@ -6,7 +6,6 @@
 
 mod legacy;
 
-use kernel::c_str;
 use kernel::prelude::*;
 use pagewright::cgroup::files::{
     show, show_count, show_map, store_list, store_map, take_boot_parameters,
@@ -40,7 +39,7 @@ struct Palloc;
 
 impl kernel::Module for Palloc {
     fn init(_: &'static ThisModule) -> Result<Self> {
-        let names = [c_str!("bank_map"), c_str!("palloc.bank_map")];
+        let names = [c"bank_map", c"palloc.bank_map"];
         take_boot_parameters(&names, |text| store_map(text, Bin));
         File::register(&FILES)?;
         legacy::register()?;

@@ -9,6 +9,7 @@
 #include <linux/jump_label.h>
 #include <linux/migrate.h>
 #include <linux/mm.h>
+#include <linux/pagewright_series.h>
 #include <linux/sched.h>
 
 #ifdef CONFIG_PAGEWRIGHT
@@ -57,7 +58,7 @@ static inline u8 pagewright_mapping_kind(struct vm_area_struct *vma)
 		if (!vma_is_anon_shmem(vma))
 			return PAGEWRIGHT_MAPPING_SHARED;
 	}
-	return PAGEWRIGHT_MAPPING_ORDINARY + test_bit(MMF_COLOR_SHELTER, &vma->vm_mm->flags);
+	return PAGEWRIGHT_MAPPING_ORDINARY + test_bit(MMF_COLOR_SHELTER, mm_flag_word(vma->vm_mm));
 }
 
 /* The members of struct pagewright_scope that each kind fills in. */
@@ -271,6 +272,7 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 
 #define VM_COLOR_SPREAD					VM_NONE
 #define pagewright_active()				false
+#define pagewright_places()				false
 #define pagewright_mirrored()				false
 #define pagewright_withholds()				false
 #define PAGEWRIGHT_SCOPE(kind, fill...)			do { } while (0)
@@ -305,6 +307,10 @@ static inline int pagewright_swap_resize(int type, unsigned long slots)
 }
 
 #endif /* CONFIG_PAGEWRIGHT */
+
+/* Linux 7's vm.defrag_mode. It would reclaim in vain for whole pageblocks where none is open. */
+#define pagewright_defrag_mode() \
+	(defrag_mode && (!pagewright_withholds() || pagewright_filters(pageblock_order)))
 
 #define PAGEWRIGHT_FOR_VMA(vma, address) \
 	PAGEWRIGHT_SCOPE(VMA, pagewright_name_page(&__scope, vma, address))

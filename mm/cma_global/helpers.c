@@ -9,7 +9,7 @@
 #include <linux/of_reserved_mem.h>
 #include <linux/sort.h>
 
-#include "internal.h"
+#include "../../rust/helpers/mm/internals.h"
 
 static struct pagewright_cma_boot boot __ro_after_init;
 static const char *areas_text __initdata, *mode_text __initdata;
@@ -85,12 +85,12 @@ static size_t tree_count __initdata;
 /* x86 calls the regions' functions without having reserved them. */
 #if defined(CONFIG_OF_RESERVED_MEM) && !defined(CONFIG_X86)
 /* A bad region stays reserved. After an error Linux would free it, with what others have of it. */
-static int __init note_tree_area(struct reserved_mem *rmem)
+static int __init note_tree_area(unsigned long node, struct reserved_mem *rmem)
 {
 	const char *fault = NULL;
 
-	if (!of_get_flat_dt_prop(rmem->fdt_node, "reusable", NULL) ||
-	    of_get_flat_dt_prop(rmem->fdt_node, "no-map", NULL))
+	if (!of_get_flat_dt_prop(node, "reusable", NULL) ||
+	    of_get_flat_dt_prop(node, "no-map", NULL))
 		fault = "it must be reusable, and not no-map";
 	else if (!IS_ALIGNED(rmem->base | rmem->size, CMA_MIN_ALIGNMENT_BYTES))
 		fault = "its base and size must be multiples of a pageblock";
@@ -108,7 +108,17 @@ static int __init note_tree_area(struct reserved_mem *rmem)
 			(struct pagewright_cma_span){ rmem->base, rmem->base + rmem->size };
 	return 0;
 }
-RESERVEDMEM_OF_DECLARE(cma_global, "pagewright,cma-global", note_tree_area);
+
+#if LINUX_VERSION_MAJOR >= 7
+static const struct reserved_mem_ops tree_area_ops __refconst = { .node_init = note_tree_area };
+RESERVEDMEM_OF_DECLARE(cma_global, "pagewright,cma-global", &tree_area_ops);
+#else
+static int __init note_own_node(struct reserved_mem *rmem)
+{
+	return note_tree_area(rmem->fdt_node, rmem);
+}
+RESERVEDMEM_OF_DECLARE(cma_global, "pagewright,cma-global", note_own_node);
+#endif
 #endif
 
 static int __init by_address(const void *a, const void *b)
@@ -183,7 +193,7 @@ int pagewright_cma_take(unsigned long start, unsigned long end)
 		return -EINTR;
 	/* A large folio moves only if the range has its head. A stale answer does no harm. */
 	head = clamp(folio_pfn(pfn_folio(start)), pageblock_start_pfn(start), start);
-	error = alloc_contig_range(head, end, MIGRATE_CMA, GFP_KERNEL | __GFP_NOWARN);
+	error = alloc_cma_range(head, end, GFP_KERNEL | __GFP_NOWARN);
 	if (!error)
 		pagewright_cma_give_back(head, start);
 	mutex_unlock(&isolating);

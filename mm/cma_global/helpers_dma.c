@@ -89,7 +89,7 @@ bool cma_global_dma_free(struct page *page)
 	xa_unlock_irqrestore(&driver_buffers, flags);
 	if (!WARN_ON_ONCE(!held)) {
 		llist_add(&held->freed, &freed_buffers);
-		queue_work(system_unbound_wq, &releaser);
+		queue_work(system_dfl_wq, &releaser);
 	}
 	return true;
 }

@@ -7,11 +7,14 @@
 #include <linux/dma-buf.h>
 #include <linux/dma-heap.h>
 #include <linux/dma-mapping.h>
-#include <linux/pfn_t.h>
 #include <linux/platform_device.h>
 #include <linux/slab.h>
 #include <uapi/linux/cma_global.h>
 #include <uapi/linux/dma-heap.h>
+
+#if LINUX_VERSION_MAJOR < 7
+#include <linux/pfn_t.h>
+#endif
 
 struct pagewright_heap_ops pagewright_buffers __ro_after_init;
 
@@ -38,7 +41,7 @@ static vm_fault_t buffer_huge_fault(struct vm_fault *vmf, unsigned int order)
 	pfn = pagewright_buffers.frame(vma->vm_private_data, linear_page_index(vma, start), 1UL << order);
 	if (!pfn)
 		return VM_FAULT_FALLBACK;
-	return vmf_insert_pfn_pmd(vmf, pfn_to_pfn_t(pfn), vmf->flags & FAULT_FLAG_WRITE);
+	return insert_frame_pmd(vmf, pfn, vmf->flags & FAULT_FLAG_WRITE);
 }
 #else
 #define buffer_huge_fault NULL
@@ -59,11 +62,10 @@ static int buffer_mmap(struct dma_buf *dmabuf, struct vm_area_struct *vma)
 	return pagewright_buffers.mmap(dmabuf->priv, vma, vma->vm_start, vma->vm_pgoff, vma_pages(vma));
 }
 
-/* This is ordinary cached memory, so there is no memory type to track. */
 int pagewright_heap_remap(struct vm_area_struct *vma, unsigned long address, unsigned long pfn,
 			  unsigned long count)
 {
-	return remap_pfn_range_notrack(vma, address, pfn, PFN_PHYS(count), vma->vm_page_prot);
+	return remap_cached_range(vma, address, pfn, PFN_PHYS(count), vma->vm_page_prot);
 }
 
 static struct sg_table *buffer_map(struct dma_buf_attachment *attachment,
@@ -177,10 +179,10 @@ unsigned long cma_global_get_unmapped_area(struct file *file, unsigned long addr
 	bool ours = dmabuf->ops == &buffer_ops;
 
 	if (!IS_ENABLED(CONFIG_TRANSPARENT_HUGEPAGE) || addr || !(ours || IS_ALIGNED(len, PMD_SIZE)))
-		return mm_get_unmapped_area(current->mm, file, addr, len, pgoff, flags);
+		return small_unmapped_area(file, addr, len, pgoff, flags);
 	if (ours)
 		pgoff += first_frame(dmabuf);
-	return thp_get_unmapped_area_vmflags(file, addr, len, pgoff, flags, 0);
+	return huge_unmapped_area(file, addr, len, pgoff, flags);
 }
 
 static struct dma_buf *export_buffer(const struct pagewright_cma_wish *wish, u32 fd_flags)

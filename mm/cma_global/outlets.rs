@@ -3,7 +3,6 @@
 
 use core::fmt;
 
-use kernel::c_str;
 use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 use pagewright_core::text::Quoted;
@@ -21,7 +20,10 @@ const OWN_NAME: &[u8] = b"cma_global";
 /// Says why a boot parameter, or a part of it, is ignored.
 pub(crate) fn complain(parameter: &str, cause: impl fmt::Display) {
     refuse!(EINVAL, "{cause}").record(format_args!("boot parameter {parameter}"));
-    pr_err!("ignoring boot parameter {}: {}\n", parameter, cause);
+    pr_err!(
+        "ignoring boot parameter {}\n",
+        format_args!("{parameter}: {cause}")
+    );
 }
 
 fn add_names(text: &[u8]) -> Result {
@@ -44,7 +46,10 @@ fn add_names(text: &[u8]) -> Result {
         }
         match heap::add(name, bounds) {
             Err(error) if error == EEXIST && bounds == Bounds::NONE => {
-                pr_info!("the heap name {} is taken, and stays so\n", Quoted(name));
+                pr_info!(
+                    "the heap name {} is taken, and stays so\n",
+                    format_args!("{}", Quoted(name))
+                );
             }
             Err(error) if error == EEXIST => skip(format_args!(
                 "{} is left out, as another heap has that name",
@@ -60,7 +65,7 @@ fn add_names(text: &[u8]) -> Result {
 pub(crate) fn open() -> Result {
     heap::register::<crate::heap::Buffer>()?;
     heap::add(OWN_NAME, Bounds::NONE)?;
-    with_boot_parameter(c_str!("cma_global.dma"), |word| match word {
+    with_boot_parameter(c"cma_global.dma", |word| match word {
         b"" | b"1" | b"y" | b"Y" | b"on" => heap::serve_drivers(),
         b"0" | b"n" | b"N" | b"off" => {}
         _ => complain(
@@ -68,6 +73,5 @@ pub(crate) fn open() -> Result {
             format_args!("{} is neither 0 nor 1", Quoted(word)),
         ),
     });
-    with_boot_parameter(c_str!("cma_global.heaps"), add_names)
-        .unwrap_or_else(|| add_names(names::DEFAULT))
+    with_boot_parameter(c"cma_global.heaps", add_names).unwrap_or_else(|| add_names(names::DEFAULT))
 }

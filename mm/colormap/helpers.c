@@ -9,6 +9,8 @@
 #include <linux/workqueue.h>
 #include <asm/tlbflush.h>
 
+#include "../../rust/helpers/mm/internals.h"
+
 static bool is_anonymous(struct vm_area_struct *vma)
 {
 	return (vma_is_anonymous(vma) || vma_is_anon_shmem(vma)) && !(vma->vm_flags & VM_SPECIAL);
@@ -56,13 +58,13 @@ int colormap_after_advice(struct mm_struct *mm, unsigned long start, unsigned lo
 /* Returns the caller's address space. */
 struct mm_struct *pagewright_set_shelter(bool on)
 {
-	assign_bit(MMF_COLOR_SHELTER, &current->mm->flags, on);
+	assign_bit(MMF_COLOR_SHELTER, mm_flag_word(current->mm), on);
 	return current->mm;
 }
 
 bool pagewright_has_shelter(struct mm_struct *mm)
 {
-	return test_bit(MMF_COLOR_SHELTER, &mm->flags);
+	return test_bit(MMF_COLOR_SHELTER, mm_flag_word(mm));
 }
 
 static void run_worker(struct work_struct *work)
@@ -73,7 +75,7 @@ static DECLARE_DELAYED_WORK(worker, run_worker);
 
 void pagewright_queue_shelter(unsigned int ms)
 {
-	queue_delayed_work(system_unbound_wq, &worker, msecs_to_jiffies(ms));
+	queue_delayed_work(system_dfl_wq, &worker, msecs_to_jiffies(ms));
 }
 
 static u8 test_accessed(struct mm_struct *mm, unsigned long address)
@@ -90,9 +92,9 @@ static u8 test_accessed(struct mm_struct *mm, unsigned long address)
 	if (!folio)
 		return 0;
 	if (walk.level == FW_LEVEL_PTE) {
-		young = ptep_clear_young_notify(vma, address, walk.ptep);
+		young = pte_take_young(vma, address, walk.ptep);
 	} else if (IS_ENABLED(CONFIG_TRANSPARENT_HUGEPAGE) && walk.level == FW_LEVEL_PMD) {
-		young = pmdp_clear_young_notify(vma, address & PMD_MASK, walk.pmdp);
+		young = pmd_take_young(vma, address & PMD_MASK, walk.pmdp);
 		state |= COLOR_PAGE_HUGE;
 	}
 	if (young) {

@@ -10,7 +10,6 @@ mod shelter;
 #[allow(unsafe_code)]
 mod sys;
 
-use kernel::c_str;
 use kernel::prelude::*;
 use pagewright::cgroup::files::{
     show, show_count, show_map, store_list, store_map, take_boot_parameters,
@@ -69,11 +68,7 @@ struct Colormap;
 impl kernel::Module for Colormap {
     fn init(_: &'static ThisModule) -> Result<Self> {
         map_of_cache(sys::cache_way_bytes()).map_or(Ok(()), settings::set_default_cache_map)?;
-        let names = [
-            c_str!("cache_map"),
-            c_str!("palloc.cache_map"),
-            c_str!("colormap.cache_map"),
-        ];
+        let names = [c"cache_map", c"palloc.cache_map", c"colormap.cache_map"];
         take_boot_parameters(&names, |text| store_map(text, Color));
         shelter::init()?;
         File::register(&FILES)?;

@@ -81,6 +81,8 @@ pub(crate) mod entry {
     }
 
     pub(crate) unsafe fn prctl<H: ColorHooks>(a: usize, b: usize, c: usize, d: usize) -> i32 {
+        #[cfg(not(linux_6))]
+        let (a, c) = (UserPtr::from_addr(a), UserPtr::from_addr(c));
         errno(H::test_accessed(a, b, c, d))
     }
 

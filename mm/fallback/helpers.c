@@ -6,7 +6,7 @@
 #include <linux/memory_hotplug.h>
 #include <linux/workqueue.h>
 
-#include <internal.h>
+#include "../../rust/helpers/mm/internals.h"
 
 #define CREATE_TRACE_POINTS
 #include <trace/events/pagewright_fallback.h>
@@ -98,11 +98,12 @@ struct pagewright_page_state pagewright_fallback_page_state(struct page *first, 
 
 	return (struct pagewright_page_state) {
 		.free_order = order <= MAX_PAGE_ORDER ? order : -1,
-		.flags = (test_bit(PG_lru, &folio->flags) ? PAGEWRIGHT_PAGE_LRU : 0) |
-			 (folio_test_slab(folio) ? PAGEWRIGHT_PAGE_SLAB : 0) |
+		.flags = (test_bit(PG_lru, page_flag_word(folio)) ? PAGEWRIGHT_PAGE_LRU : 0) |
+			 (folio_is_kmalloc(folio) ? PAGEWRIGHT_PAGE_SLAB : 0) |
 			 (PageTable(&folio->page) ? PAGEWRIGHT_PAGE_TABLE : 0) |
-			 (test_bit(PG_reserved, &folio->flags) ? PAGEWRIGHT_PAGE_RESERVED : 0) |
-			 (READ_ONCE(folio->mapping) ? PAGEWRIGHT_PAGE_MAPPING : 0) |
+			 (test_bit(PG_reserved, page_flag_word(folio)) ? PAGEWRIGHT_PAGE_RESERVED : 0) |
+			 (READ_ONCE(folio->mapping) || folio_has_movable_ops(folio) ?
+			  PAGEWRIGHT_PAGE_MAPPING : 0) |
 			 (folio_test_hugetlb(folio) ? PAGEWRIGHT_PAGE_HUGETLB : 0) |
 			 (folio_ref_count(folio) ? PAGEWRIGHT_PAGE_REFERENCED : 0),
 	};

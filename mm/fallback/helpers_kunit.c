@@ -8,7 +8,7 @@
 /* An empty tmpfs file, or NULL. */
 struct file *pagewright_fallback_test_file(unsigned long pages)
 {
-	struct file *file = shmem_kernel_file_setup("kunit", pages << PAGE_SHIFT, VM_NORESERVE);
+	struct file *file = shmem_kernel_file_setup("kunit", pages << PAGE_SHIFT, SHMEM_NORESERVE);
 
 	return IS_ERR(file) ? NULL : file;
 }

@@ -14,7 +14,6 @@ pub mod sys;
 pub mod worker;
 pub mod zones;
 
-use kernel::c_str;
 use kernel::prelude::*;
 use pagewright::cgroup::{files::take_boot_parameters, settings};
 use pagewright_core::GroupId;
@@ -59,7 +58,7 @@ impl kernel::Module for Fallback {
         } else {
             &[]
         })?;
-        take_boot_parameters(&[c_str!("palloc.fallback")], |word| {
+        take_boot_parameters(&[c"palloc.fallback"], |word| {
             POLICY.store(&Write::by_kernel(GroupId::ROOT, word))
         });
         Ok(Fallback)

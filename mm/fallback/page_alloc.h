@@ -49,16 +49,16 @@ static struct page *fallback_claim(struct zone *zone, unsigned int order, int mi
 	return __rmqueue_smallest(zone, order, migratetype);
 }
 
-struct fallback_result {
+struct fallback_outcome {
 	struct page *page;
 	enum pagewright_fallback_action action;
 };
 
 /* A verdict that yields no page leaves the request to Linux, so no policy can make one fail. */
-static noinline struct fallback_result ask_fallback_policy(struct zone *zone, unsigned int order,
+static noinline struct fallback_outcome ask_fallback_policy(struct zone *zone, unsigned int order,
 							   int migratetype, unsigned int alloc_flags)
 {
-	const struct fallback_result to_linux = { .action = PAGEWRIGHT_FALLBACK_LINUX };
+	const struct fallback_outcome to_linux = { .action = PAGEWRIGHT_FALLBACK_LINUX };
 	struct page *page = NULL;
 	struct pagewright_fallback_verdict verdict;
 	struct pagewright_fallback_request request = {
@@ -80,7 +80,7 @@ static noinline struct fallback_result ask_fallback_policy(struct zone *zone, un
 	case PAGEWRIGHT_FALLBACK_LINUX:
 		break;
 	case PAGEWRIGHT_FALLBACK_STOP:
-		return request.spare ? (struct fallback_result) { NULL, verdict.action } : to_linux;
+		return request.spare ? (struct fallback_outcome) { NULL, verdict.action } : to_linux;
 	case PAGEWRIGHT_FALLBACK_STEAL:
 		page = __rmqueue_steal(zone, order, migratetype);
 		break;
@@ -94,7 +94,7 @@ static noinline struct fallback_result ask_fallback_policy(struct zone *zone, un
 	}
 	trace_mm_fallback(request.group, verdict.policy, verdict.level, verdict.action, order,
 			  migratetype, page ? page_to_pfn(page) : -1L);
-	return page ? (struct fallback_result) { page, verdict.action } : to_linux;
+	return page ? (struct fallback_outcome) { page, verdict.action } : to_linux;
 }
 
 /* True if the policy has settled the request, with *@page or with none. */
@@ -102,7 +102,7 @@ static __always_inline bool fallback_serves(struct zone *zone, unsigned int orde
 					    unsigned int alloc_flags, enum rmqueue_mode *mode,
 					    struct page **page)
 {
-	struct fallback_result result;
+	struct fallback_outcome result;
 
 	if (!fallback_active())
 		return false;

@@ -3,7 +3,6 @@
 
 use core::fmt;
 
-use kernel::c_str;
 use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 use pagewright::cgroup::files::{parse_number, take_boot_parameters};
@@ -57,7 +56,7 @@ static DEBUG_FILES: [File; 1] =
 pub(crate) fn register() -> Result {
     File::register(&FILES)?;
     add_counts_file()?;
-    take_boot_parameters(&[c_str!("palloc.wear_nodes")], store_nodes);
+    take_boot_parameters(&[c"palloc.wear_nodes"], store_nodes);
     File::register(if cfg!(CONFIG_DEBUG_VM) {
         &DEBUG_FILES
     } else {

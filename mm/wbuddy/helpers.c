@@ -7,6 +7,8 @@
 #include <linux/sched/cputime.h>
 #include <linux/wbuddy.h>
 
+#include "../../rust/helpers/mm/internals.h"
+
 DEFINE_STATIC_KEY_FALSE(wbuddy_counting_key);
 
 void pagewright_wear_set_counting(bool counting)
@@ -42,6 +44,11 @@ void pagewright_wear_drain(void)
 unsigned long pagewright_wear_task(void)
 {
 	return (unsigned long)current;
+}
+
+u64 pagewright_wear_now(void)
+{
+	return ktime_get_ns();
 }
 
 u64 pagewright_wear_cpu_time(void)

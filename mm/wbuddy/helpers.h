@@ -24,6 +24,7 @@ bool pagewright_wear_folio_is_held(struct folio *folio);
 bool pagewright_wear_split(struct folio *folio);
 void pagewright_wear_drain(void);
 unsigned long pagewright_wear_task(void);
+u64 pagewright_wear_now(void);
 u64 pagewright_wear_cpu_time(void);
 int pagewright_wear_start_worker(void);
 bool pagewright_wear_sleep(u64 ns);

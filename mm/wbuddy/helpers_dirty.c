@@ -13,7 +13,7 @@
 #include <asm/tlbflush.h>
 
 /* Flags of a page table's own page, which Linux neither uses there nor checks when it is freed. */
-#define TABLE_QUIET		PG_referenced
+#define TABLE_QUIET		PG_reclaim
 #define TABLE_WRITTEN		PG_dirty	/* a walk has found a write since the last quietening */
 #define TABLE_PROTECTED		PG_workingset	/* it has been quiet */
 
@@ -60,13 +60,13 @@ static struct page *table_of_pud(struct mm_struct *mm, pud_t *pud)
 
 static bool has(struct page *table, int flag)
 {
-	return table && test_bit(flag, &table->flags);
+	return table && test_bit(flag, page_flag_word(table));
 }
 
 static void put_flag(struct page *table, int flag, bool value)
 {
 	if (table && has(table, flag) != value)
-		assign_bit(flag, &table->flags, value);
+		assign_bit(flag, page_flag_word(table), value);
 }
 
 static noinline void end_quiet(struct mm_struct *mm, unsigned long address, bool write_fault)
@@ -89,7 +89,7 @@ static noinline void end_quiet(struct mm_struct *mm, unsigned long address, bool
 
 void __wbuddy_may_write(struct mm_struct *mm, unsigned long address, bool write_fault)
 {
-	if (test_bit(MMF_HAS_QUIET_TABLES, &mm->flags))
+	if (test_bit(MMF_HAS_QUIET_TABLES, mm_flag_word(mm)))
 		end_quiet(mm, address, write_fault);
 }
 
@@ -398,7 +398,7 @@ int pagewright_wear_quieten(struct mm_struct *mm)
 
 	if (!static_key_enabled(&wbuddy_quiet_key))
 		static_branch_enable(&wbuddy_quiet_key);
-	set_bit(MMF_HAS_QUIET_TABLES, &mm->flags);
+	set_bit(MMF_HAS_QUIET_TABLES, mm_flag_word(mm));
 	do {
 		if (mmap_write_lock_killable(mm))
 			return -EINTR;

@@ -4,7 +4,6 @@
 use kernel::new_mutex;
 use kernel::prelude::*;
 use kernel::sync::Mutex;
-use kernel::time::Ktime;
 use pagewright_core::GroupId;
 use pagewright_sys::lazy::Once;
 
@@ -12,7 +11,7 @@ use crate::exchange::{Exchange, Trigger};
 use crate::knobs::{SAMPLE_MS, SAMPLE_PAGES, SAMPLE_PERMILLE};
 use crate::logic::Pace;
 use crate::stat::Stat;
-use crate::sys::{cpu_time, sleep, take_induced};
+use crate::sys::{cpu_time, now, sleep, take_induced};
 use crate::{groups, records, sampler};
 
 const MILLISECOND: u64 = 1_000_000;
@@ -54,8 +53,8 @@ pub(crate) fn run_now() -> Result {
 fn watch_for(window: u64, groups: &[GroupId]) -> Option<u64> {
     sampler::forget(groups);
     sampler::watch(true);
-    let start = Ktime::ktime_get();
-    sleep(window).then(|| ((Ktime::ktime_get() - start).to_ns() as u64).saturating_sub(window))
+    let start = now();
+    sleep(window).then(|| (now() - start).saturating_sub(window))
 }
 
 /// Runs rounds until a setting changes.

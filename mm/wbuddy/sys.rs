@@ -97,6 +97,12 @@ pub fn task_token() -> usize {
     unsafe { c::pagewright_wear_task() }
 }
 
+/// The monotonic clock, in nanoseconds.
+pub fn now() -> u64 {
+    // SAFETY: the helper has no requirements.
+    unsafe { c::pagewright_wear_now() }
+}
+
 /// The CPU time that the current task has had, in nanoseconds.
 pub fn cpu_time() -> u64 {
     // SAFETY: the helper has no requirements.

@@ -7,7 +7,7 @@
 #include <linux/sched/mm.h>
 #include <linux/writeback.h>
 
-#include <internal.h>
+#include "mm/internals.h"
 
 /* Takes a reference to the folio around @pfn, if it is on an LRU list or a driver can move it. */
 bool pagewright_folio_get(unsigned long pfn, bool lru_only, struct pagewright_folio *facts)
@@ -20,13 +20,12 @@ bool pagewright_folio_get(unsigned long pfn, bool lru_only, struct pagewright_fo
 		return false;
 	/* Without a reference, page_folio() can be stale, and folio_test_lru() would object. */
 	folio = page_folio(page);
-	lru = test_bit(PG_lru, &folio->flags);
-	if (!lru && (lru_only || folio_test_slab(folio) || !__folio_test_movable(folio)))
+	lru = test_bit(PG_lru, page_flag_word(folio));
+	if (!lru && (lru_only || !folio_has_movable_ops(folio)))
 		return false;
 	if (!folio_try_get(folio))
 		return false;
-	if (page_folio(page) != folio ||
-	    (lru ? !folio_test_lru(folio) : folio_test_slab(folio) || !__folio_test_movable(folio))) {
+	if (page_folio(page) != folio || !(lru ? folio_test_lru(folio) : folio_has_movable_ops(folio))) {
 		folio_put(folio);
 		return false;
 	}
@@ -94,7 +93,7 @@ struct pagewright_folio_use pagewright_folio_use(struct folio *folio, unsigned i
 	struct pagewright_folio_use use = { .cma = is_migrate_cma_page(&folio->page) };
 	struct mem_cgroup *memcg;
 
-	if (__folio_test_movable(folio))
+	if (folio_has_movable_ops(folio))
 		return use;
 	guard(rcu)();
 	memcg = folio_memcg(folio);
@@ -111,7 +110,7 @@ struct pagewright_folio_use pagewright_folio_use(struct folio *folio, unsigned i
 void pagewright_folio_age(struct folio *folio)
 {
 	if (lru_gen_enabled())
-		set_mask_bits(&folio->flags, LRU_REFS_MASK | BIT(PG_workingset), 0);
+		set_mask_bits(page_flag_word(folio), LRU_REFS_MASK | BIT(PG_workingset), 0);
 	folio_deactivate(folio);
 }
 

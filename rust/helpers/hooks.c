@@ -29,7 +29,7 @@ bool __pagewright_may_collapse(struct folio *folio, struct mm_struct *mm)
 bool __pagewright_fits(struct mm_struct *mm, unsigned int order)
 {
 	return pagewright_hook_fits(pagewright_mm_group(mm), order,
-				    test_bit(MMF_COLOR_SHELTER, &mm->flags));
+				    test_bit(MMF_COLOR_SHELTER, mm_flag_word(mm)));
 }
 
 struct folio *__pagewright_new_folio(new_folio_t get, struct folio *src, unsigned long private,

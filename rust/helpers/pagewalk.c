@@ -37,7 +37,7 @@ static void visit_pages(struct mm_walk *walk, struct page *page, unsigned long a
 		.mapping = pagewright_mapping_kind(walk->vma),
 		.anon = folio_test_anon(folio),
 		.shared_anon = vma_is_anon_shmem(walk->vma),
-		.exclusive = !folio_likely_mapped_shared(folio),
+		.exclusive = !folio_maybe_mapped_shared(folio),
 	};
 
 	if (folio_is_zone_device(folio) || folio_test_ksm(folio))
@@ -104,23 +104,23 @@ int pagewright_walk_mm(struct mm_struct *mm, unsigned long start, unsigned long 
 static unsigned long moves_state(struct mm_struct *mm)
 {
 	/* Pairs with the unlock in pagewright_mm_end_moves(). */
-	return smp_load_acquire(&mm->flags) & (BIT(MMF_MOVING) | BIT(MMF_MOVING_TURN));
+	return smp_load_acquire(mm_flag_word(mm)) & (BIT(MMF_MOVING) | BIT(MMF_MOVING_TURN));
 }
 
 int pagewright_mm_begin_moves(struct mm_struct *mm)
 {
 	if (current->flags & PF_KTHREAD)
-		return test_and_set_bit_lock(MMF_MOVING, &mm->flags) ? -EBUSY : 0;
-	return wait_var_event_killable(&mm->flags, !test_and_set_bit_lock(MMF_MOVING, &mm->flags));
+		return test_and_set_bit_lock(MMF_MOVING, mm_flag_word(mm)) ? -EBUSY : 0;
+	return wait_var_event_killable(mm_flag_word(mm), !test_and_set_bit_lock(MMF_MOVING, mm_flag_word(mm)));
 }
 
 void pagewright_mm_end_moves(struct mm_struct *mm)
 {
 	smp_mb__before_atomic();
-	change_bit(MMF_MOVING_TURN, &mm->flags);
-	clear_bit_unlock(MMF_MOVING, &mm->flags);
+	change_bit(MMF_MOVING_TURN, mm_flag_word(mm));
+	clear_bit_unlock(MMF_MOVING, mm_flag_word(mm));
 	smp_mb__after_atomic();
-	wake_up_var(&mm->flags);
+	wake_up_var(mm_flag_word(mm));
 }
 
 int pagewright_mm_wait_for_moves(struct mm_struct *mm)
@@ -129,5 +129,5 @@ int pagewright_mm_wait_for_moves(struct mm_struct *mm)
 
 	if (!(state & BIT(MMF_MOVING)))
 		return 0;
-	return wait_var_event_killable(&mm->flags, moves_state(mm) != state);
+	return wait_var_event_killable(mm_flag_word(mm), moves_state(mm) != state);
 }

@@ -4,7 +4,7 @@
 
 #include <linux/memory_hotplug.h>
 
-#include <internal.h>
+#include "mm/internals.h"
 
 /* The zone with this pagewright_zone_id(), which may be empty, or NULL. */
 struct zone *pagewright_zone(unsigned int id)
@@ -109,7 +109,7 @@ enum pagewright_frame pagewright_frame_kind(unsigned long pfn)
 	if (!page)
 		return PAGEWRIGHT_FRAME_OTHER;
 	folio = page_folio(page);
-	if ((READ_ONCE(folio->flags) & list) == BIT(PG_lru))
+	if ((READ_ONCE(*page_flag_word(folio)) & list) == BIT(PG_lru))
 		return PAGEWRIGHT_FRAME_CACHE;
 	return folio_test_slab(folio) ? PAGEWRIGHT_FRAME_SLAB : PAGEWRIGHT_FRAME_OTHER;
 }

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The machine, time and the current task.
 
+use core::ffi::CStr;
 use core::marker::PhantomData;
 
-use kernel::prelude::*;
 use pagewright_core::{Geometry, Order};
 
 use crate::c;
@@ -110,8 +110,8 @@ pub fn with_boot_parameter<R>(name: &CStr, use_value: impl FnOnce(&[u8]) -> R) -
     // SAFETY: `name` is a C string. The result is null or a C string that is ours to free, and the
     // borrow of it ends before it is freed.
     unsafe {
-        let value = c::pagewright_boot_parameter(name.as_char_ptr().cast());
-        let result = (!value.is_null()).then(|| use_value(CStr::from_char_ptr(value.cast())));
+        let value = c::pagewright_boot_parameter(name.as_ptr().cast());
+        let result = (!value.is_null()).then(|| use_value(CStr::from_ptr(value.cast()).to_bytes()));
         c::kfree(value.cast());
         result
     }

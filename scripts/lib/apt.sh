@@ -23,6 +23,17 @@ unpack_packages() {
 
 private_apt() { apt-get -qq -o APT::Sandbox::User="$(id -un)" -o Dir::State="$APT_STATE" -o Dir::Cache="$APT_STATE" "$@"; }
 
+# download_from SUITE PACKAGE...: from that suite of Debian, on whichever mirror the machine uses.
+download_from() {
+	local suite=$1 options=(-o Dir::Etc::sourcelist="$APT_STATE/sources.list" -o Dir::Etc::sourceparts=-)
+	shift
+	# shellcheck disable=SC2016
+	apt-get indextargets --no-release-info --format '$(REPO_URI)' "Release: $DEBIAN" 'Component: main' | sort -u |
+		sed "s|.*|deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] & $suite main|" >"$APT_STATE/sources.list"
+	private_update "${options[@]}"
+	private_apt "${options[@]}" download "${@/%//$suite}"
+}
+
 # private_update [OPTION...]
 # shellcheck disable=SC2120
 private_update() { private_apt "$@" update || say "some package lists could not be fetched"; }

@@ -69,7 +69,9 @@ adapt_config() {
 	}
 	settle
 
-	change MODVERSIONS n "Rust rules it out on 6.12. A module from another build is no longer checked symbol by symbol, so rebuild yours for each kernel, as DKMS does."
+	change RUST_INLINE_HELPERS n "Pagewright's crates cannot be linked with it. Linux's own Rust calls its C helpers instead of inlining them."
+	[ "$(option "$to" GENDWARFKSYMS)" = y ] ||
+		change MODVERSIONS n "Rust rules it out on 6.12, and on Linux 7 without GENDWARFKSYMS. A module from another build is no longer checked symbol by symbol, so rebuild yours for each kernel, as DKMS does."
 	if [ "$(option "$to" RANDSTRUCT)" = y ]; then
 		set_option -d RANDSTRUCT_FULL -d RANDSTRUCT_PERFORMANCE
 		change RANDSTRUCT_NONE y "Rust rules out RANDSTRUCT. The kernel's structures have their usual layout, which an exploit can rely on."

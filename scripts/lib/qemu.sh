@@ -15,13 +15,7 @@ QEMU_ROOT=$CACHE/qemu-backports
 is_qemu_10() { [[ $("$1" --version 2>/dev/null) =~ version\ ([0-9]+) ]] && ((BASH_REMATCH[1] >= 10)); }
 
 fetch_qemu() {
-	local options=(-o Dir::Etc::sourcelist="$APT_STATE/sources.list" -o Dir::Etc::sourceparts=-)
-	# The backports are on whichever mirror the machine uses.
-	# shellcheck disable=SC2016
-	apt-get indextargets --no-release-info --format '$(REPO_URI)' 'Release: bookworm' 'Component: main' | sort -u |
-		sed 's|.*|deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] & bookworm-backports main|' >"$APT_STATE/sources.list"
-	private_update "${options[@]}"
-	private_apt "${options[@]}" download "${QEMU_PACKAGES[@]/%//bookworm-backports}" ||
+	download_from bookworm-backports "${QEMU_PACKAGES[@]}" ||
 		die "QEMU 10 could not be fetched from bookworm-backports; put one on PATH instead"
 }
 

@@ -43,5 +43,16 @@ if [ -z "${CC:-}${HOST_CC:-}" ] && [ -x /usr/lib/ccache/cc ]; then
 fi
 export HOST_CFLAGS=${HOST_CFLAGS:--g0}
 
-LINUX_SOURCE=${PAGEWRIGHT_LINUX:-/usr/src/linux-source-6.12.tar.xz}
-export PATH LLVM LINUX_SOURCE
+# choose_series NAME VALUE: sets the series of Linux, for the scripts that this one runs too. NAME is
+# where the user gave it. LINUX_VERSION is the release whose source the series' patches fit, and
+# SOURCE_VARIABLE is the variable that can name another source than Debian's.
+choose_series() {
+	case $2 in
+	6.12) LINUX_VERSION=6.12 SOURCE_VARIABLE=PAGEWRIGHT_LINUX LINUX_SOURCE=/usr/src ;;
+	7) LINUX_VERSION=7.3 SOURCE_VARIABLE=PAGEWRIGHT_LINUX_7 LINUX_SOURCE=$CACHE/linux-source-$LINUX_VERSION/usr/src ;;
+	*) die "$1 $2: expected 6.12 or 7" ;;
+	esac
+	export PAGEWRIGHT_SERIES=$2 LINUX_SOURCE=${!SOURCE_VARIABLE:-$LINUX_SOURCE/linux-source-$LINUX_VERSION.tar.xz}
+}
+choose_series PAGEWRIGHT_SERIES "${PAGEWRIGHT_SERIES:-6.12}"
+export PATH LLVM

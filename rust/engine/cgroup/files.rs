@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The files that bins and colours share, and the readers and writers of those that they each have.
 
+use core::ffi::CStr;
 use core::fmt;
 
 use kernel::prelude::*;
@@ -203,8 +204,12 @@ pub fn store_map(text: &[u8], dimension: Dimension) -> Result<(), Refusal> {
 pub fn take_boot_parameters(names: &[&CStr], store: impl Fn(&[u8]) -> Result<(), Refusal>) {
     for name in names {
         if let Some(Err(refusal)) = with_boot_parameter(name, &store) {
+            let name = name.to_str().unwrap_or_default();
             refusal.record(format_args!("boot parameter {name}"));
-            pr_err!("ignoring boot parameter {}: {}\n", name, refusal);
+            pr_err!(
+                "ignoring boot parameter {}\n",
+                format_args!("{name}: {refusal}")
+            );
         }
     }
 }

@@ -190,10 +190,8 @@ impl State {
             Ok(grants) => grants,
             Err(Conflict::OutOfMemory) => return Err(ENOMEM),
             Err(conflict) => {
-                pr_warn!(
-                    "after memory hotplug: {}\n",
-                    explain(conflict, GroupId::ROOT, ENOSPC)
-                );
+                let cause = explain(conflict, GroupId::ROOT, ENOSPC);
+                pr_warn!("after memory hotplug: {}\n", format_args!("{cause}"));
                 // The grants stay as they were, and the indexes still have to cover what is new.
                 Table::collect(self.settings.grants.iter().copied())?
             }
@@ -507,7 +505,7 @@ pub fn retire_group(id: GroupId) {
     if let Err(refusal) = outcome {
         pr_warn!(
             "a removed group's settings last until the next write: {}\n",
-            refusal
+            format_args!("{refusal}")
         );
     }
 }

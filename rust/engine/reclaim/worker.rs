@@ -63,7 +63,8 @@ fn report_conflict(frames: &FrameSet) {
         "bins {bins} and colours {colors} have no memory on nodes {nodes}, to which a cpuset or a memory policy confines it"
     );
     cause.record(format_args!("cgroup {}", Path(frames.group.id())));
-    pr_warn!("cgroup {}: {}\n", Path(frames.group.id()), cause);
+    let path = Path(frames.group.id());
+    pr_warn!("cgroup {}\n", format_args!("{path}: {cause}"));
 }
 
 /// Frees frames up to the high watermark, by the least harm that does it.

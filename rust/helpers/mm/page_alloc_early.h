@@ -10,7 +10,20 @@ static int rmqueue_open_runs(struct zone *zone, int count, struct list_head *lis
 			     unsigned int alloc_flags);
 static int free_run(struct zone *zone, struct list_head *list, int count);
 
+/* The rest is for Linux 7. */
+#if LINUX_VERSION_MAJOR >= 7
+static bool free_placed_nolock(struct page *page, unsigned int order);
+#endif
+
+#define pagewright_free_nolock(page, order)	(pagewright_places() && free_placed_nolock(page, order))
+#define pagewright_has_picker(ac)		((ac)->picker)
+/* Between two batches Linux lets go of a pageset and takes the zone's, which a placement's is not. */
+#define pagewright_is_set(pcp, zone)		((pcp) != raw_cpu_ptr((zone)->per_cpu_pageset))
+
 #else
+#define pagewright_free_nolock(page, order)			false
+#define pagewright_has_picker(ac)				false
+#define pagewright_is_set(pcp, zone)				false
 #define rmqueue_open_runs(zone, count, list, mt, alloc_flags)	0
 #define free_run(zone, list, count)				0
 #define rmqueue_open_smallest(zone, order, mt)			NULL

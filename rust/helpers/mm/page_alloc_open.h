@@ -51,7 +51,7 @@ static noinline struct page *rmqueue_open_smallest(struct zone *zone, unsigned i
 static noinline struct page *rmqueue_open_claim(struct zone *zone, int order, int least, int mt,
 						unsigned int alloc_flags)
 {
-	for (int size = MAX_PAGE_ORDER; size >= least && can_steal_fallback(size, mt); size--) {
+	for (int size = MAX_PAGE_ORDER; size >= least && should_try_claim_block(size, mt); size--) {
 		struct pagewright_choice choice __uninitialized;
 		int from = find_open_fallback(zone, mt, order, size, &choice);
 		struct page *page;
@@ -60,7 +60,8 @@ static noinline struct page *rmqueue_open_claim(struct zone *zone, int order, in
 			continue;
 		choice.claim = size >= pageblock_order;
 		page = choice.claim ? carve_open(zone, order, mt, &choice) :
-			try_to_steal_block(zone, pfn_to_page(choice.block), size, order, mt, alloc_flags);
+			try_to_claim_block(zone, pfn_to_page(choice.block), size, order, mt, from,
+					   alloc_flags);
 		if (page) {
 			trace_mm_page_alloc_extfrag(page, order, size, mt, from);
 			return page;

@@ -7,7 +7,7 @@ static noinline struct page *start_afresh(struct pagewright_request *request, st
 {
 	struct alloc_context *ac = request->context;
 
-	__free_pages(page, request->order);
+	free_new_page(page, request->order);
 	request->zonelist_cookie = zonelist_iter_sample();
 	ac->preferred_zoneref = first_zones_zonelist(ac->zonelist, ac->highest_zoneidx, ac->nodemask);
 	return NULL;
@@ -70,6 +70,7 @@ static noinline struct page *pick_below_low(struct pagewright_request *request,
 	unsigned int flags = ALLOC_WMARK_MIN | ALLOC_CPUSET | (request->alloc_flags & ALLOC_CMA);
 	struct alloc_context ac = slow_context(request);
 
+	flags |= flags_of_whole_request(&ac);
 	if (reserve)
 		flags |= ALLOC_MIN_RESERVE;
 	else if (request->gfp & __GFP_KSWAPD_RECLAIM)

@@ -158,7 +158,7 @@ static __always_inline void free_to_set(struct placed_set *set, struct page *pag
 {
 	int high = set->pcp.high;
 
-	free_unref_page_commit(set->zone, &set->pcp, page, migratetype, 0);
+	commit_to_set(set->zone, &set->pcp, page, migratetype);
 	set->pcp.high = max(set->pcp.high, high);
 }
 

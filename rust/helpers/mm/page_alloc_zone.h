@@ -3,6 +3,7 @@
 #ifdef CONFIG_PAGEWRIGHT
 
 #include "allocator.h"
+#include "page_alloc_series.h"
 
 /* A picker is not trusted with the free lists. */
 static __always_inline bool choice_is_valid(struct zone *zone, unsigned int order,

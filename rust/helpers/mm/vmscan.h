@@ -4,6 +4,12 @@
 
 #include "allocator.h"
 
+#if LINUX_VERSION_MAJOR >= 7
+#define shrink_chosen(args...)	shrink_folio_list(args, NULL)
+#else
+#define shrink_chosen		shrink_folio_list
+#endif
+
 /* Empties @folios, which are all on @pgdat. */
 static unsigned long reclaim_chosen(struct list_head *folios, struct pglist_data *pgdat, gfp_t gfp,
 				    bool ignore_references)
@@ -18,7 +24,7 @@ static unsigned long reclaim_chosen(struct list_head *folios, struct pglist_data
 	};
 	struct folio *folio, *next;
 	struct reclaim_stat stat;
-	unsigned long freed = shrink_folio_list(folios, pgdat, &sc, &stat, ignore_references);
+	unsigned long freed = shrink_chosen(folios, pgdat, &sc, &stat, ignore_references);
 
 	/* A folio on its way to swap is freed by a second look, once it has arrived. */
 	list_for_each_entry_safe(folio, next, folios, lru) {
@@ -30,7 +36,7 @@ static unsigned long reclaim_chosen(struct list_head *folios, struct pglist_data
 		list_del(&folio->lru);
 		folio_putback_lru(folio);
 	}
-	freed += shrink_folio_list(folios, pgdat, &sc, &stat, ignore_references);
+	freed += shrink_chosen(folios, pgdat, &sc, &stat, ignore_references);
 	list_for_each_entry_safe(folio, next, folios, lru) {
 		list_del(&folio->lru);
 		folio_putback_lru(folio);

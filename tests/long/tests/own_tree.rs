@@ -11,7 +11,7 @@ const PRELUDE: &str = r#"
     cp -al "$(scripts/linux-tree.sh)" "$tree" 2>/dev/null || cp -a "$(scripts/linux-tree.sh)/." "$tree"
     make -s install-tree KDIR="$tree"
     make -s install-tree KDIR="$tree"
-    mapfile -t objects < <(patched_files patches/*.patch | sed -n 's/\.c$/.o/p')
+    mapfile -t objects < <(patched_files "patches/$PAGEWRIGHT_SERIES"/*.patch | sed -n 's/\.c$/.o/p')
     kbuild() { env -u MAKEFLAGS make -s -C "$tree" O="$tree/out" LLVM="$LLVM" -j"$(nproc)" "$@" >&2; }
     option() { "$tree/scripts/config" --file "$tree/out/.config" "$@"; }
     kbuild defconfig

@@ -15,19 +15,22 @@ const BUILD: &str = r#"
     cd "$linux/tools/testing/selftests"
     touch "$to"/{local_config,missing}.h
     build() {
-        cc -O2 -w -U_FORTIFY_SOURCE -D_GNU_SOURCE -isystem "$to/build/usr/include" -I"$to" -I. -I"$linux" \
+        cc -O2 -w -U_FORTIFY_SOURCE -D_GNU_SOURCE -isystem "$to/build/usr/include" -I"$to" -I. -Icgroup/lib/include -I"$linux" \
             -isystem "$linux/tools/include/uapi" -o "$to/$(basename "$1" .c)" "$@" -pthread -lrt -lm -lnuma -lcap
     }
+    # Linux 7 has renamed one of the common files, and moved the other.
+    common=(mm/vm_util.c mm/*_settings.c)
+    cgroup_util=$(find cgroup -name cgroup_util.c)
     for name in cow migration khugepaged compaction_test mremap_test mremap_dontunmap madv_populate \
         ksm_tests ksm_functional_tests; do
-        build "mm/$name.c" mm/vm_util.c mm/thp_settings.c
+        build "mm/$name.c" "${common[@]}"
     done
-    for name in uffd-unit-tests uffd-stress; do build "mm/$name.c" mm/{vm_util,thp_settings,uffd-common}.c; done
+    for name in uffd-unit-tests uffd-stress; do build "mm/$name.c" "${common[@]}" mm/uffd-common.c; done
     # The cgroup suites rely on allocations that an optimiser removes.
     # In 6.12.121, test_core.c uses two names that nothing declares.
-    grep -q cg_test_v1_named cgroup/cgroup_util.h ||
+    grep -rq --include=cgroup_util.h cg_test_v1_named cgroup ||
         printf '#define CG_NAMED_NAME "selftest"\nstatic _Bool cg_test_v1_named;\n' >"$to/missing.h"
-    for name in core memcontrol kill; do build "cgroup/test_$name.c" cgroup/cgroup_util.c -O0 -include "$to/missing.h"; done
+    for name in core memcontrol kill; do build "cgroup/test_$name.c" "$cgroup_util" -O0 -include "$to/missing.h"; done
     build dmabuf-heaps/dmabuf-heap.c"#;
 
 const MM: [&str; 18] = [

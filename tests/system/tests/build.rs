@@ -28,6 +28,9 @@ impl Machine {
         let dir = TempDir::new().unwrap();
         put(dir.path().join("linux/Makefile"), MAKEFILE);
         put(dir.path().join("linux/hooked.c"), "linux\n");
+        let newer = MAKEFILE.replace("= 6\n", "= 7\n").replace("= 12\n", "= 3\n");
+        put(dir.path().join("linux-7/Makefile"), &newer);
+        put(dir.path().join("linux-7/hooked.c"), "linux\n");
         Machine(dir)
     }
 
@@ -37,7 +40,8 @@ impl Machine {
             put(root.join(file), "");
         }
         put(root.join("rust/lib.rs"), code);
-        put(root.join("patches/0001-hook.patch"), PATCH);
+        put(root.join("patches/6.12/0001-hook.patch"), PATCH);
+        put(root.join("patches/7/0001-hook.patch"), &PATCH.replace("+hook", "+hook for 7"));
         let copied = Command::new("cp")
             .arg("-r")
             .args(["scripts", "configs"].map(|dir| checkout().join(dir)))
@@ -49,9 +53,15 @@ impl Machine {
 
     /// The image's text, or the error, and whether anything was built.
     fn build(&self, root: &Path) -> (Result<String, String>, bool) {
+        self.build_series(root, "6.12")
+    }
+
+    fn build_series(&self, root: &Path, series: &str) -> (Result<String, String>, bool) {
         let output = Command::new(root.join("scripts/build-kernel.sh"))
             .arg("release")
             .env("PAGEWRIGHT_LINUX", self.0.path().join("linux"))
+            .env("PAGEWRIGHT_LINUX_7", self.0.path().join("linux-7"))
+            .env("PAGEWRIGHT_SERIES", series)
             .env("PAGEWRIGHT_CACHE", self.0.path().join("cache"))
             .output()
             .unwrap();
@@ -77,9 +87,41 @@ fn checkouts_share_the_cache_and_never_get_a_stale_kernel() {
     assert_eq!(machine.build(&first), (Ok("linux\nhook\none".into()), true));
     assert_eq!(machine.build(&other), (Ok("linux\nhook\ntwo".into()), true));
     assert_eq!(machine.build(&twin), (Ok("linux\nhook\none".into()), false));
-    put(twin.join("patches/0001-hook.patch"), &PATCH.replace("+hook", "+other"));
+    put(twin.join("patches/6.12/0001-hook.patch"), &PATCH.replace("+hook", "+other"));
     assert_eq!(machine.build(&twin), (Ok("linux\nother\none".into()), true));
     assert_eq!(fs::read_to_string(machine.0.path().join("linux/hooked.c")).unwrap(), "linux\n");
+}
+
+#[test]
+fn each_series_has_its_own_source_patches_and_image() {
+    let machine = Machine::new();
+    let root = machine.checkout("a", "one");
+    for is_new in [true, false] {
+        assert_eq!(machine.build_series(&root, "7"), (Ok("linux\nhook for 7\none".into()), is_new));
+        assert_eq!(machine.build(&root), (Ok("linux\nhook\none".into()), is_new));
+    }
+    assert!(machine.build_series(&root, "5").0.unwrap_err().contains("expected 6.12 or 7"));
+    put(machine.0.path().join("linux-7/Makefile"), MAKEFILE);
+    let log = machine.build_series(&root, "7").0.unwrap_err();
+    assert!(log.contains("is of the series 6.12, and PAGEWRIGHT_LINUX_7 is for 7"), "{log}");
+}
+
+#[test]
+fn install_tree_takes_the_series_from_the_tree_or_names_those_that_it_has() {
+    let machine = Machine::new();
+    let (root, linux) = (machine.checkout("a", ""), machine.0.path().join("linux-7"));
+    let install = || Command::new(root.join("scripts/install-tree.sh")).arg(&linux).output();
+    let hooked = || fs::read_to_string(linux.join("hooked.c")).unwrap();
+    let makefile = fs::read_to_string(linux.join("Makefile")).unwrap();
+    put(linux.join("Makefile"), &makefile.replace("= 3\n", "= 1\n"));
+    let log = String::from_utf8(install().unwrap().stderr).unwrap();
+    assert!(log.contains("is Linux 7.1.121") && log.contains("6.12.117, or a 7.3"), "{log}");
+    assert_eq!(hooked(), "linux\n");
+    put(linux.join("Makefile"), &makefile);
+    for _ in 0..2 {
+        assert!(install().unwrap().status.success());
+        assert_eq!(hooked(), "linux\nhook for 7\n");
+    }
 }
 
 #[test]
@@ -92,8 +134,8 @@ fn a_dropped_option_a_failed_patch_and_a_wrong_linux_are_named() {
     };
     put(root.join("configs/release.config"), "CONFIG_UNKNOWN=y\n");
     fails_with("Kconfig dropped these options:\n  CONFIG_UNKNOWN=y");
-    put(root.join("patches/0002-bad.patch"), &PATCH.replace(" linux", " minix"));
-    fails_with("patches/0002-bad.patch does not apply");
+    put(root.join("patches/6.12/0002-bad.patch"), &PATCH.replace(" linux", " minix"));
+    fails_with("patches/6.12/0002-bad.patch does not apply");
     put(machine.0.path().join("linux/Makefile"), &MAKEFILE.replace("= 12\n", "= 6\n"));
     fails_with("is Linux 6.6.121");
     put(machine.0.path().join("linux/Makefile"), &MAKEFILE.replace("= 121\n", "= 117\n"));
@@ -145,7 +187,7 @@ fn install_tree_can_be_repeated_and_changes_nothing_when_it_fails() {
     let machine = Machine::new();
     let (root, linux) = (machine.checkout("a", "one"), machine.0.path().join("linux"));
     let install = |patch: &str| {
-        put(root.join("patches/0001-hook.patch"), patch);
+        put(root.join("patches/6.12/0001-hook.patch"), patch);
         let output =
             Command::new(root.join("scripts/install-tree.sh")).arg(&linux).output().unwrap();
         (output.status.success(), fs::read_to_string(linux.join("hooked.c")).unwrap())

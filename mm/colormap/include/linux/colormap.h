@@ -40,8 +40,8 @@ static inline int colormap_before_mmap(unsigned long flags)
 
 static inline void colormap_fork(struct mm_struct *mm, struct mm_struct *oldmm)
 {
-	if (test_bit(MMF_COLOR_SHELTER, &oldmm->flags))
-		set_bit(MMF_COLOR_SHELTER, &mm->flags);
+	if (test_bit(MMF_COLOR_SHELTER, mm_flag_word(oldmm)))
+		set_bit(MMF_COLOR_SHELTER, mm_flag_word(mm));
 }
 
 #else /* !CONFIG_PAGEWRIGHT_COLORMAP */
