@@ -23,7 +23,7 @@ struct Options {
     /// How often each measurement is made
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=100))]
     runs: u32,
-    /// Where the JSON and SVG files go [default: docs/plots]
+    /// Where the JSON and SVG files go [default: docs/plots, or docs/plots/linux-7]
     #[arg(long)]
     out: Option<PathBuf>,
     /// Name the benchmarks and stop
@@ -56,7 +56,8 @@ fn main() -> Result<()> {
         chosen.iter().for_each(|bench| println!("{:16}{}", bench.name, bench.about));
         return Ok(());
     }
-    let out = options.out.unwrap_or_else(|| harness::checkout().join("docs/plots"));
+    let plots = if harness::is_linux_7() { "docs/plots/linux-7" } else { "docs/plots" };
+    let out = options.out.unwrap_or_else(|| harness::checkout().join(plots));
     std::fs::create_dir_all(&out).with_context(|| format!("making {}", out.display()))?;
 
     let mut failed = Vec::new();

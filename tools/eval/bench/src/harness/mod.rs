@@ -52,6 +52,11 @@ pub fn chosen(variable: &str, all: &[&'static str]) -> Result<Vec<&'static str>>
     list.split(',').map(find).collect()
 }
 
+/// Whether the guests run Linux 7, as they do under `make bench LINUX=7`.
+pub fn is_linux_7() -> bool {
+    std::env::var("PAGEWRIGHT_SERIES").is_ok_and(|series| series == "7")
+}
+
 /// The host's side of a running benchmark.
 pub struct Harness {
     name: &'static str,

@@ -55,7 +55,11 @@ fn huge_at_rest() -> Result<[f64; 2]> {
 }
 
 pub fn run(arguments: &[String]) -> Result<Value> {
-    let [workload, policy, seed] = arguments else { bail!("expected three arguments") };
+    let [workload, policy, defrag_mode, seed] = arguments else { bail!("expected four arguments") };
+    let defrag_mode = defrag_mode == "1";
+    if defrag_mode && workload != "late" {
+        ensure!(Group::existing("/proc/sys/vm").get("defrag_mode")? == "1", "defrag_mode is off");
+    }
     let has_holes = matches!(workload.as_str(), "ageing" | "late");
     if policy != "stock" && workload != "late" {
         ensure!(Group::root().get("palloc.fallback")? == *policy, "{policy} is not in force");
@@ -79,7 +83,7 @@ pub fn run(arguments: &[String]) -> Result<Value> {
     mark();
     let load = match workload.as_str() {
         "ageing" => workloads::ageing(&mut random),
-        "late" => workloads::late(policy, &mut random),
+        "late" => workloads::late(policy, defrag_mode, &mut random),
         "files" => workloads::files(&mut random),
         "sockets" => workloads::sockets(&mut random),
         _ => containers::run(&mut random),

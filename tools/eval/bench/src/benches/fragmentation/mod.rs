@@ -12,7 +12,7 @@ use std::iter::repeat;
 
 use anyhow::{Context, Result};
 
-use crate::harness::{chosen, Bench, Goal, Harness, Kernel, Lockwatch, Report, Watched};
+use crate::harness::{chosen, is_linux_7, Bench, Goal, Harness, Kernel, Lockwatch, Report, Watched};
 use guest::Outcome;
 
 pub const BENCH: Bench = Bench {
@@ -24,6 +24,8 @@ pub const BENCH: Bench = Bench {
 
 const WORKLOADS: [&str; 5] = ["ageing", "late", "files", "sockets", "containers"];
 const POLICIES: [&str; 4] = ["stock", "opbs", "aaf", "apbs"];
+/// Linux 7's `vm.defrag_mode=1` on the stock kernel, and together with `apbs`.
+const WITH_DEFRAG_MODE: [&str; 2] = ["defrag_mode", "both"];
 /// The columns that count huge pages.
 const HUGE: [&str; 3] = ["huge under load", "first attempt", "three attempts"];
 
@@ -42,7 +44,8 @@ fn memory(workload: &str) -> &'static str {
 }
 
 fn host(harness: &Harness) -> Result<Report> {
-    let (workloads, policies) = (chosen("WORKLOADS", &WORKLOADS)?, chosen("POLICIES", &POLICIES)?);
+    let known = [&POLICIES[..], if is_linux_7() { &WITH_DEFRAG_MODE } else { &[] }].concat();
+    let (workloads, policies) = (chosen("WORKLOADS", &WORKLOADS)?, chosen("POLICIES", &known)?);
     let boots =
         env::var("BOOTS").map_or(Some(10), |text| text.parse().ok().filter(|&it: &u32| it > 0));
     let boots = boots.context("BOOTS is not a positive number")?;
@@ -51,12 +54,21 @@ fn host(harness: &Harness) -> Result<Report> {
     for &workload in &workloads {
         // The policies take turns, so that a change in the host's load falls on all of them.
         for (boot, &policy) in (1..=boots).flat_map(|boot| repeat(boot).zip(&policies)) {
+            let row = format!("{workload}, {policy}");
+            let (policy, defrag_mode) = match policy {
+                "defrag_mode" => ("stock", "1"),
+                "both" => ("apbs", "1"),
+                _ => (policy, "0"),
+            };
             let kernel = if policy == "stock" { Kernel::Stock } else { Kernel::Pagewright };
-            let append =
+            let mut append =
                 format!("palloc.fallback={}", if workload == "late" { "stock" } else { policy });
+            if defrag_mode == "1" && workload != "late" {
+                append += " sysctl.vm.defrag_mode=1";
+            }
             let options = ["--memory", memory(workload), "--disk", "2G", "--append", &append];
-            let (row, seed) = (format!("{workload}, {policy}"), boot.to_string());
-            let run = || lockwatch.run(kernel, &options, &[workload, policy, &seed]);
+            let seed = boot.to_string();
+            let run = || lockwatch.run(kernel, &options, &[workload, policy, defrag_mode, &seed]);
             // Linux can boost its watermarks past all that is free, and then kills the workload.
             let first = run().inspect_err(|error| eprintln!("{row}: {error:#}"));
             let died = f64::from(first.is_err());
@@ -66,6 +78,9 @@ fn host(harness: &Harness) -> Result<Report> {
         }
         if policies.contains(&"stock") && policies.contains(&"apbs") {
             judge(&mut report, workload)?;
+        }
+        if policies.contains(&"defrag_mode") && policies.contains(&"apbs") {
+            judge_beside_defrag_mode(&mut report, workload)?;
         }
     }
     report.plot("tainted", "Tainted pageblocks over the floor", "tainted / floor")?;
@@ -111,6 +126,16 @@ fn judge(report: &mut Report, workload: &str) -> Result<()> {
     }
     for (what, value, goal) in targets {
         report.target(&format!("{apbs}: {what}"), value, goal);
+    }
+    Ok(())
+}
+
+fn judge_beside_defrag_mode(report: &mut Report, workload: &str) -> Result<()> {
+    let (apbs, linuxs) = (format!("{workload}, apbs"), format!("{workload}, defrag_mode"));
+    for column in [HUGE[0], HUGE[1], "migrated", "M instructions"] {
+        let (ours, theirs) = (report.median(&apbs, column)?, report.median(&linuxs, column)?);
+        let goal = if HUGE.contains(&column) { Goal::AtLeast } else { Goal::AtMost };
+        report.target(&format!("{apbs}: {column}, beside defrag_mode"), ours, goal(theirs));
     }
     Ok(())
 }

@@ -124,10 +124,13 @@ pub fn ageing(random: &mut Random) -> Result<Load> {
 
 /// 140,000 are made before the policy is turned on. 16 huge pages are asked for at once, and then
 /// each directory in turn is replaced.
-pub fn late(policy: &str, random: &mut Random) -> Result<Load> {
+pub fn late(policy: &str, defrag_mode: bool, random: &mut Random) -> Result<Load> {
     const DIRECTORIES: usize = 1400;
     let anonymous = Yielding::new()?;
     anonymous.make_all(DIRECTORIES, random)?;
+    if defrag_mode {
+        Group::existing("/proc/sys/vm").set("defrag_mode", "1")?;
+    }
     if policy != "stock" {
         Group::root().set("palloc.fallback", policy)?;
     }
