@@ -46,6 +46,16 @@ fn slab_is_shrunk_before_a_kill() -> Result<()> {
     Ok(())
 }
 
+/// The frames of the bins that are free or could be freed, whether they are in use or on a per-CPU
+/// list. MemFree tells of too few.
+fn frames_to_be_had(scene: &Scene) -> Result<usize> {
+    const SLAB_OR_HOLE_OR_RESERVED: u64 = 1 << 7 | 1 << 20 | 1 << 32;
+    let all = (0..).zip(all_page_flags()?);
+    let usable = all.filter(|(_, flags)| flags & SLAB_OR_HOLE_OR_RESERVED == 0);
+    let frames: Vec<u64> = usable.map(|(frame, _)| frame).collect();
+    Ok(frames.len() - scene.outside(&frames))
+}
+
 #[test]
 fn only_the_part_of_a_huge_page_that_is_in_the_way_moves() -> Result<()> {
     let _quiet = no_background_compaction()?;
@@ -57,8 +67,11 @@ fn only_the_part_of_a_huge_page_that_is_in_the_way_moves() -> Result<()> {
         ensure!(meminfo("AnonHugePages")? > theirs.size() / 2, "too few huge pages are free");
         // Or khugepaged would put them together again.
         theirs.advise(libc::MADV_NOHUGEPAGE)?;
-        let (before, size) = (theirs.frames()?, meminfo("MemFree")? / 4 + theirs.size() / 16);
-        ensure!(!is_killed_for(&scene, size.next_multiple_of(PAGE))? && theirs.holds(2));
+        let before = theirs.frames()?;
+        let in_the_way = before.len() - scene.outside(&before);
+        // All else that the bins have, and a quarter of what the huge pages have of them.
+        let pages = frames_to_be_had(&scene)? - in_the_way + in_the_way / 4;
+        ensure!(!is_killed_for(&scene, pages * PAGE)? && theirs.holds(2));
         let pairs = before.into_iter().zip(theirs.frames()?);
         let left: Vec<u64> = pairs.filter(|(old, new)| old != new).map(|(old, _)| old).collect();
         ensure!(!left.is_empty(), "nothing was in the way");
