@@ -77,6 +77,7 @@ test_linux7() (
 	scripts/setup.sh --tests || exit
 	test_kunit || status=1
 	test_guest || status=1
+	test_guest --test linux7 || status=1
 	soak_on debug 2 "${SOAK_SECONDS:-600}" || status=1
 	test_long --test selftests && exit $status
 )

@@ -25,6 +25,7 @@
 #define small_unmapped_area			mm_get_unmapped_area
 #define huge_unmapped_area(args...)		thp_get_unmapped_area_vmaflags(args, EMPTY_VMA_FLAGS)
 #define SHMEM_NORESERVE				mk_vma_flags(VMA_NORESERVE_BIT)
+#define WQ_ON_EACH_CPU				WQ_PERCPU
 
 #else
 
@@ -42,6 +43,7 @@
 #define small_unmapped_area(args...)		mm_get_unmapped_area(current->mm, args)
 #define huge_unmapped_area(args...)		thp_get_unmapped_area_vmflags(args, 0)
 #define SHMEM_NORESERVE				VM_NORESERVE
+#define WQ_ON_EACH_CPU				0
 
 #define folio_maybe_mapped_shared		folio_likely_mapped_shared
 #define system_dfl_wq				system_unbound_wq

@@ -56,7 +56,8 @@ int pagewright_fallback_start(void)
 
 	for_each_possible_cpu(cpu)
 		INIT_WORK(per_cpu_ptr(&worker, cpu), run_worker);
-	queue = alloc_workqueue("pagewright_evacuate", WQ_HIGHPRI | WQ_CPU_INTENSIVE | WQ_FREEZABLE, 1);
+	queue = alloc_workqueue("pagewright_evacuate",
+				WQ_ON_EACH_CPU | WQ_HIGHPRI | WQ_CPU_INTENSIVE | WQ_FREEZABLE, 1);
 	return queue ? 0 : -ENOMEM;
 }
 

@@ -242,5 +242,7 @@ void pagewright_hook_file_release(void *draft);
 
 /* kunit.c */
 void pagewright_kunit_fail(const char *message);
+struct page *pagewright_kunit_alloc_nolock(void);
+void pagewright_kunit_free_nolock(struct page *page, unsigned int order);
 
 #endif

@@ -64,6 +64,23 @@ impl Pages {
     }
 }
 
+/// Linux 7's ways in and out for callers that may wait for no lock.
+#[cfg(all(CONFIG_PAGEWRIGHT_KUNIT_TEST, not(linux_6)))]
+impl Pages {
+    /// One kernel page, unless a lock is taken or memory is short.
+    pub fn allocate_nolock() -> Option<Pages> {
+        // SAFETY: the allocator gives its result to the caller.
+        unsafe { Pages::new(c::pagewright_kunit_alloc_nolock(), 0) }
+    }
+
+    /// Frees them.
+    pub fn free_nolock(self) {
+        let order = self.order;
+        // SAFETY: by the invariant, and `into_raw` gives up the ownership.
+        unsafe { c::pagewright_kunit_free_nolock(self.into_raw(), order) }
+    }
+}
+
 impl Drop for Pages {
     fn drop(&mut self) {
         // SAFETY: by the invariant.

@@ -9,6 +9,8 @@ mod cma_global;
 #[cfg(all(CONFIG_PAGEWRIGHT_FALLBACK, CONFIG_X86))]
 mod fallback;
 mod fixture;
+#[cfg(not(linux_6))]
+mod nolock;
 mod placement;
 #[cfg(CONFIG_PAGEWRIGHT_WBUDDY)]
 mod wbuddy;
