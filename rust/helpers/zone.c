@@ -163,6 +163,9 @@ struct page *pagewright_alloc(gfp_t gfp, unsigned int order)
 
 void pagewright_free(struct page *page, unsigned int order)
 {
+	/* On Linux 7, what a request yields is frozen until it is handed on. */
+	if (!page_ref_count(page))
+		set_page_refcounted(page);
 	__free_pages(page, order);
 }
 

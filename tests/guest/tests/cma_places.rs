@@ -40,8 +40,9 @@ fn each_name_keeps_to_its_bounds() -> Result<()> {
 
 #[test]
 fn a_name_that_is_taken_or_has_no_memory_is_left_out() -> Result<()> {
+    // Linux 7 has a second name for its own area.
     assert_eq!(
-        sh("ls /dev/dma_heap | xargs")?.trim(),
+        sh("ls /dev/dma_heap | grep -vx default_cma_region | xargs")?.trim(),
         "cma_global far linux,cma low reserved system"
     );
     let linuxs = DmaBuf::from_heap(&DmaBuf::heap("reserved")?, MIB)?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The guarantee under what only Linux 7 has.
-// boot: --linux 7 --memory 256M
+// boot: --linux 7 --memory 288M
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
@@ -73,5 +73,13 @@ fn khugepaged_collapses_into_the_largest_folios_that_fit() -> Result<()> {
         Ok(scene.outside(&mapping.frames()?))
     })?;
     ensure!(vmstat("thp_collapse_alloc_failed")? == failures);
+    Ok(())
+}
+
+/// kpageflags goes on to the end of the last section of 128 MiB.
+#[test]
+fn pagectl_takes_no_hole_for_kernel_pages() -> Result<()> {
+    let blocks = &pagectl_json("frag")?["blocks"];
+    ensure!(blocks == 288 / 2, "it sees {blocks} pageblocks");
     Ok(())
 }

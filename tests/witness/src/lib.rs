@@ -22,7 +22,7 @@ pub use memory::{
     shelter, Mapping, MADV_COLOR_OPEN, MADV_COLOR_RESTRICT, MADV_COLOR_SPREAD, MAP_COLOR_RESTRICT,
     MAP_COLOR_SPREAD,
 };
-pub use pagemap::{all_page_flags, frames_of, migrating_page, page_flags, Map};
+pub use pagemap::{frames_of, migrating_page, page_flags, Map};
 pub use random::Random;
 
 /// The page size of the x86-64 guests. What runs on arm64 too asks [`page_size`].

@@ -2,7 +2,6 @@
 //! Physical frames, and the bins that they fall into.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader};
 use std::os::unix::fs::FileExt;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -53,18 +52,6 @@ pub fn migrating_page(address: usize, len: usize) -> Result<Option<usize>> {
 /// The `/proc/kpageflags` words of `count` frames from `first`.
 pub fn page_flags(first: u64, count: usize) -> Result<Vec<u64>> {
     read_entries("/proc/kpageflags", first, count)
-}
-
-/// Those of every frame of the machine.
-pub fn all_page_flags() -> Result<Vec<u64>> {
-    // The file takes only reads of whole words.
-    let (mut file, mut bytes) = (BufReader::new(File::open("/proc/kpageflags")?), Vec::new());
-    while let chunk @ [_, ..] = file.fill_buf()? {
-        bytes.extend_from_slice(chunk);
-        let len = chunk.len();
-        file.consume(len);
-    }
-    Ok(bytes.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)).collect())
 }
 
 /// An address map: for each bit of the bin, lowest first, the address bits whose XOR gives it.

@@ -4,10 +4,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::io::{BufRead, BufReader};
 
 use anyhow::Result;
 
-use crate::{all_page_flags, huge_page_size, page_size, Group, Mapping, MIB};
+use crate::{huge_page_size, page_size, Group, Mapping, MIB};
 
 const SLAB: u64 = 1 << 7;
 const PAGE_TABLE: u64 = 1 << 26;
@@ -68,8 +69,16 @@ pub fn kernel_blocks() -> Result<BTreeSet<u64>> {
 }
 
 fn blocks_with(wanted: u64) -> Result<BTreeMap<u64, usize>> {
+    // The file takes only reads of whole words.
+    let (mut file, mut bytes) = (BufReader::new(fs::File::open("/proc/kpageflags")?), Vec::new());
+    while let chunk @ [_, ..] = file.fill_buf()? {
+        bytes.extend_from_slice(chunk);
+        let len = chunk.len();
+        file.consume(len);
+    }
+    let flags = bytes.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word));
     let mut blocks = BTreeMap::new();
-    for (frame, _) in (0..).zip(all_page_flags()?).filter(|(_, flags)| flags & wanted != 0) {
+    for (frame, _) in (0..).zip(flags).filter(|(_, flags)| flags & wanted != 0) {
         *blocks.entry(frame / block_pages() as u64).or_default() += 1;
     }
     Ok(blocks)

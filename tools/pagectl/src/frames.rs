@@ -9,11 +9,13 @@ use anyhow::{Context, Result};
 
 use crate::maps::page_size;
 use crate::output::{size, Progress};
+use crate::ram::Ram;
 
 /// In `/proc/kpageflags`: the frame is free.
 pub const FREE: u64 = 1 << 10;
 /// In `/proc/kpageflags`: there is no such frame, or the page allocator does not manage it.
-pub const UNMANAGED: u64 = 1 << 20 | 1 << 32;
+pub const UNMANAGED: u64 = NO_PAGE | 1 << 32;
+const NO_PAGE: u64 = 1 << 20;
 
 /// In `/proc/kpageflags`: slab, a page table, or reserved.
 pub const KERNEL: u64 = 1 << 7 | 1 << 26 | 1 << 32;
@@ -60,11 +62,12 @@ impl Entries {
 
 /// Shows `visit` each frame's number and flags.
 pub fn for_each_frame(mut visit: impl FnMut(u64, u64)) -> Result<()> {
-    let mut progress = Progress::start();
+    let (mut progress, ram, page) = (Progress::start(), Ram::read(), page_size());
     Entries::open("/proc/kpageflags")?.read(0..u64::MAX / 8, |frame, flags| {
         if frame % (1 << 16) == 0 {
-            progress.update(format_args!("reading page flags: {}", size(frame * page_size())));
+            progress.update(format_args!("reading page flags: {}", size(frame * page)));
         }
-        visit(frame, flags);
+        // Linux 7.3 gives a frame that does not exist no flag, so it looks like a page of the kernel's.
+        visit(frame, if flags == 0 && ram.lacks(frame * page) { NO_PAGE } else { flags });
     })
 }

@@ -18,6 +18,7 @@ mod names;
 mod output;
 mod presets;
 mod process;
+mod ram;
 mod salvage;
 mod settings;
 mod signals;

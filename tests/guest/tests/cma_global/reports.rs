@@ -136,14 +136,21 @@ fn a_file_systems_metadata_does_not_keep_the_areas_busy() -> Result<()> {
 
 #[test]
 fn a_full_machine_is_enomem_at_once_and_not_a_busy_page() -> Result<()> {
+    // The attempt leaves free pages only in the areas, and the kernel cannot use those. So it must
+    // not have to read this program back, or open a file, until the mapping is gone.
+    // SAFETY: the call takes no pointer.
+    checked(unsafe { libc::mlockall(libc::MCL_CURRENT) }.into())?;
     let available = number_in("/proc/meminfo", "MemAvailable:")? as usize / 1024;
     let (before, busy) = (stat("failed_memory")?, stat("failed_busy")?);
     let full = Mapping::filled((available - 48) * MIB, 1)?;
     let detours = stat("detours")?;
-    assert_eq!(errno(DmaBuf::new(ALL)), libc::ENOMEM);
+    let (refusal, is_intact) = (errno(DmaBuf::new(ALL)), full.holds(1));
+    drop(full);
+    // SAFETY: as above.
+    checked(unsafe { libc::munlockall() }.into())?;
+    assert_eq!(refusal, libc::ENOMEM);
     assert!(last_error().contains("no memory to move the lent pages to"), "{}", last_error());
     assert_eq!((stat("failed_memory")?, stat("failed_busy")?), (before + 1, busy));
-    assert!(stat("detours")? < detours + 4 && full.holds(1));
-    drop(full);
+    assert!(stat("detours")? < detours + 4 && is_intact);
     check_nothing_leaked()
 }

@@ -11,6 +11,7 @@ use anyhow::Result;
 use guest_tests::*;
 use witness::*;
 
+const FRAMES: usize = 192 * MIB / PAGE;
 /// Where [`ext4`] and [`xfs`] mount.
 const DISK: &str = "/tmp/disk";
 const UNMOUNT: &str = "umount /tmp/disk";

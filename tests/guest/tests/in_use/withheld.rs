@@ -11,7 +11,6 @@ use witness::*;
 
 use crate::*;
 
-const FRAMES: usize = 192 * MIB / PAGE;
 const SLAB: u32 = 7;
 const BUDDY: u32 = 10;
 

@@ -49,9 +49,9 @@ fn slab_is_shrunk_before_a_kill() -> Result<()> {
 /// The frames of the bins that are free or could be freed, whether they are in use or on a per-CPU
 /// list. MemFree tells of too few.
 fn frames_to_be_had(scene: &Scene) -> Result<usize> {
-    const SLAB_OR_HOLE_OR_RESERVED: u64 = 1 << 7 | 1 << 20 | 1 << 32;
-    let all = (0..).zip(all_page_flags()?);
-    let usable = all.filter(|(_, flags)| flags & SLAB_OR_HOLE_OR_RESERVED == 0);
+    const SLAB_OR_RESERVED: u64 = 1 << 7 | 1 << 32;
+    let all = (0..).zip(page_flags(0, FRAMES - 64)?);
+    let usable = all.filter(|(_, flags)| flags & SLAB_OR_RESERVED == 0);
     let frames: Vec<u64> = usable.map(|(frame, _)| frame).collect();
     Ok(frames.len() - scene.outside(&frames))
 }
