@@ -26,6 +26,9 @@ fn stream_until_restricted(bytes: &[u8], mut meanwhile: impl FnMut()) -> Result<
 
 preloaded! {
     fn a_stream_is_restricted_and_its_victim_is_not() {
+        // Shelter leaves huge pages alone, and whether the victim gets one depends on where the heap lands.
+        // SAFETY: the request takes no pointer.
+        assert_eq!(unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1usize, 0usize, 0usize, 0usize) }, 0);
         let (stream, victim) = (Block::filled(STREAM, 1), Block::filled(CACHE / 2, 2));
         stream_until_restricted(&stream, || sweep(&victim))?;
         assert!(stream.holds(1));
