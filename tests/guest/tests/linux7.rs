@@ -42,8 +42,9 @@ fn defrag_mode_rests_while_no_whole_pageblock_is_open() -> Result<()> {
 #[test]
 fn a_group_has_all_of_its_bins_under_defrag_mode() -> Result<()> {
     let _quiet = no_background_compaction()?;
-    // These leave free pageblocks that are the kernel's.
-    drop(page_tables(16_384)?);
+    // These leave a third of the free pages in pageblocks that the kernel still uses.
+    let tables: Vec<Mapping> = (0..640).map(|_| page_tables(32)).collect::<Result<_>>()?;
+    let _kept: Vec<Mapping> = tables.into_iter().step_by(8).collect();
     let _defrag = Knob::set("/proc/sys/vm/defrag_mode", "1")?;
     let (scene, before) = (Scene::new(Map::PAPER, &[0])?, effort()?);
     let theirs = in_every_pageblock(&scene)?;

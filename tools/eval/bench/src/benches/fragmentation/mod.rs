@@ -12,7 +12,9 @@ use std::iter::repeat;
 
 use anyhow::{Context, Result};
 
-use crate::harness::{chosen, is_linux_7, Bench, Goal, Harness, Kernel, Lockwatch, Report, Watched};
+use crate::harness::{
+    chosen, is_linux_7, Bench, Goal, Harness, Kernel, Lockwatch, Report, Watched,
+};
 use guest::Outcome;
 
 pub const BENCH: Bench = Bench {
