@@ -13,7 +13,7 @@ const BUILD: &str = r#"
     linux=$(scripts/linux-tree.sh) to=$1
     make -s -C "$linux" O="$to/build" headers
     cd "$linux/tools/testing/selftests"
-    touch "$to"/{local_config,missing}.h
+    touch "$to"/{local_config.h,local_config.h_gen,missing.h}
     build() {
         cc -O2 -w -U_FORTIFY_SOURCE -D_GNU_SOURCE -isystem "$to/build/usr/include" -I"$to" -I. -Icgroup/lib/include -I"$linux" \
             -isystem "$linux/tools/include/uapi" -o "$to/$(basename "$1" .c)" "$@" -pthread -lrt -lm -lnuma -lcap
