@@ -30,7 +30,10 @@ const BUILD: &str = r#"
     # In 6.12.121, test_core.c uses two names that nothing declares.
     grep -rq --include=cgroup_util.h cg_test_v1_named cgroup ||
         printf '#define CG_NAMED_NAME "selftest"\nstatic _Bool cg_test_v1_named;\n' >"$to/missing.h"
-    for name in core memcontrol kill; do build "cgroup/test_$name.c" "$cgroup_util" -O0 -include "$to/missing.h"; done
+    # The two racy tests of test_memcontrol.c each get a program of their own.
+    sed -E '/^\tT\(test_memcg_(min|low)\)/d' cgroup/test_memcontrol.c >"$to/test_memcontrol.c"
+    for name in test_memcg_{min,low}; do sed "/^\tT(/{/($name)/!d}" cgroup/test_memcontrol.c >"$to/$name.c"; done
+    for file in cgroup/test_{core,kill}.c "$to"/test_mem*.c; do build "$file" "$cgroup_util" -Icgroup -O0 -include "$to/missing.h"; done
     build dmabuf-heaps/dmabuf-heap.c"#;
 
 const MM: [&str; 18] = [
@@ -54,9 +57,18 @@ const MM: [&str; 18] = [
     "compaction_test",
 ];
 
-/// It takes the end of a scan that ksmd had already begun for a whole one. On a busy host it fails
-/// about one time in four, on stock Linux too, so every kernel gets several tries.
-const RACY: &str = "ksm_tests -U";
+/// On a busy host these often fail on stock Linux too, so every kernel gets several tries.
+const RACY: [&str; 5] = [
+    // These two take the end of a scan that ksmd had already begun for a whole one.
+    "ksm_tests -U",
+    "ksm_tests -N -m 1",
+    // It counts on MADV_PAGEOUT to swap out every page, which is only advice.
+    "khugepaged",
+    // It goes on after 6 s, whether or not its children have filled the page cache.
+    "test_memcg_min",
+    // So does this, and reclaim can take a few MiB more than it allows.
+    "test_memcg_low",
+];
 
 /// The cgroup suites move processes to groups of their own beside this one. For them the other
 /// bins are claimed, which leaves those groups the same four.
@@ -67,9 +79,10 @@ const CONSTRAIN: &str = "
     mkdir banks; echo 0-3 >banks/palloc.bins; echo $$ >banks/cgroup.procs";
 
 /// What may go worse inside the group: how such a result starts and ends, and why.
-const FOLLOWS_FROM_THE_GUARANTEE: [(&str, &str, &str); 7] = [
+const FOLLOWS_FROM_THE_GUARANTEE: [(&str, &str, &str); 8] = [
     ("cow: ", "Some(Skip)", "no huge page lies wholly in these bins"),
     ("khugepaged: ", "", "the same"),
+    ("uffd-unit-tests: 41 ", "Some(Skip)", "the same, for Linux 7's minor-collapse"),
     ("compaction_test: ", "", "it locks most of RAM, and is killed once the bins are full"),
     ("ksm_tests -Z -p 10 -z 1: ", "", "no placed page is given up for the shared zero page"),
     ("ksm_functional_tests: 2 ", "", "the same"),
@@ -130,8 +143,9 @@ fn run(commands: &[&str], cpus: &str, name: &str, kernel: &str, prelude: &str) -
         if *command == "test_core" && !prelude.is_empty() {
             script += "echo 1 >/sys/fs/cgroup/others/palloc.exclusive\n";
         }
-        let (tries, out) =
-            (if *command == RACY { 10 } else { 1 }, format!("/mnt/share/{name}/{i}"));
+        let always_fails = *command == "khugepaged" && !prelude.is_empty();
+        let tries = if RACY.contains(command) && !always_fails { 20 } else { 1 };
+        let out = format!("/mnt/share/{name}/{i}");
         script += &format!(
             "for _ in $(seq {tries}); do
                 timeout 900 /mnt/share/{command} >{out} 2>&1; status=$?
@@ -191,7 +205,9 @@ fn mm_and_dmabuf_heaps() {
 
 #[test]
 fn cgroup() {
-    compare(&["test_core", "test_kill", "test_memcontrol"], "2", 20);
+    let commands =
+        ["test_core", "test_kill", "test_memcontrol", "test_memcg_min", "test_memcg_low"];
+    compare(&commands, "2", 20);
 }
 
 /// With fewer CPUs it skips itself, and with more the other suites are slow.
