@@ -71,6 +71,28 @@ fn debians_configuration_is_adapted_and_compiles_with_gcc_and_llvm() {
     }
 }
 
+/// It has Rust on already, so little has to change.
+#[test]
+fn debians_configuration_of_linux_7_compiles_with_gcc() {
+    let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let script = format!(
+        r#"export PAGEWRIGHT_SERIES=7; scripts/setup.sh
+        {WITH_CONFIG}
+        . scripts/lib/common.sh; . scripts/lib/toolchain.sh; . scripts/lib/apt.sh
+        fetch() {{ download_from trixie-backports "linux-config-$LINUX_VERSION"; }}
+        unpack_once "$1/debian" "Fetching Debian's configuration" fetch
+        debians=$1/debian/usr/src/linux-config-$LINUX_VERSION/config.amd64_none_amd64.xz
+        command=$(unset PAGEWRIGHT_SERIES; COMPILER=gcc install_with "$debians")
+        eval "env -u MAKEFLAGS ${{command% bindeb-pkg}} -s pagewright/ mm/page_alloc.o" >&2
+        cat "$tree/.config"; ls "$tree/pagewright/built-in.a""#
+    );
+    let text = host_shell(&script, scratch.path());
+    for part in ["Linux/x86_64 7.", "\nCONFIG_PAGEWRIGHT_CMA_GLOBAL=y\n", "\nCONFIG_CC_IS_GCC=y\n"]
+    {
+        assert!(text.contains(part), "{part}");
+    }
+}
+
 #[test]
 fn a_configuration_that_would_leave_pagewright_out_fails_with_the_cause() {
     let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
