@@ -103,8 +103,11 @@ int pagewright_walk_mm(struct mm_struct *mm, unsigned long start, unsigned long 
 
 static unsigned long moves_state(struct mm_struct *mm)
 {
+	/* On Linux 7 this is an array, which arm64's smp_load_acquire() does not take. */
+	unsigned long *flags = mm_flag_word(mm);
+
 	/* Pairs with the unlock in pagewright_mm_end_moves(). */
-	return smp_load_acquire(mm_flag_word(mm)) & (BIT(MMF_MOVING) | BIT(MMF_MOVING_TURN));
+	return smp_load_acquire(flags) & (BIT(MMF_MOVING) | BIT(MMF_MOVING_TURN));
 }
 
 int pagewright_mm_begin_moves(struct mm_struct *mm)
