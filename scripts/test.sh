@@ -69,12 +69,13 @@ test_smp() { soak_on debug 8 "${SOAK_SECONDS:-600}" "$@"; }
 
 test_kasan() { soak_on kasan 2 "${SOAK_SECONDS:-600}" "$@"; }
 
-# KUnit, the guest suites, a soak and Linux's own selftests.
+# KUnit, the guest suites, a soak and Linux's own selftests. For arm64 our code is only compiled.
 test_linux7() (
 	local status=0
 	[ $# -eq 0 ] || die "linux7 takes no arguments; for one suite use PAGEWRIGHT_SERIES=7 $0 guest --test SUITE"
 	choose_series linux7 7
 	scripts/setup.sh --tests || exit
+	scripts/build-kernel.sh debug arm64 --clippy || status=1
 	test_kunit || status=1
 	test_guest || status=1
 	test_guest --test linux7 || status=1
