@@ -13,16 +13,17 @@
 static bool fallback_rescans(struct zone *zone, unsigned int goal, gfp_t gfp, enum compact_priority prio,
 			     enum compact_result status, enum compact_priority *again)
 {
+	enum pagewright_fallback_rescan rescan;
+
 	if (!fallback_active() || prio == COMPACT_PRIO_ASYNC ||
 	    (status != COMPACT_PARTIAL_SKIPPED && status != COMPACT_COMPLETE))
 		return false;
-	*again = fallback_insists(goal, gfp) ? MIN_COMPACT_PRIORITY : prio;
-	if (*again != prio)
-		return true;
-	if (status == COMPACT_COMPLETE || !pagewright_fallback_hook_rescans(pagewright_fallback_group(), goal))
-		return false;
-	__reset_isolation_suitable(zone);
-	return true;
+	rescan = pagewright_fallback_hook_rescan(pagewright_fallback_group(), goal, gfp & __GFP_RETRY_MAYFAIL,
+						 status == COMPACT_COMPLETE, prio == MIN_COMPACT_PRIORITY);
+	if (rescan == PAGEWRIGHT_RESCAN_WHOLE_ZONE)
+		__reset_isolation_suitable(zone);
+	*again = rescan == PAGEWRIGHT_RESCAN_LAST_RESORT ? MIN_COMPACT_PRIORITY : prio;
+	return rescan != PAGEWRIGHT_RESCAN_NONE;
 }
 
 #else

@@ -44,6 +44,13 @@ struct pagewright_fallback_verdict {
 	u8 level;
 };
 
+/* See Rescan in logic/compact.rs. */
+enum pagewright_fallback_rescan {
+	PAGEWRIGHT_RESCAN_NONE,
+	PAGEWRIGHT_RESCAN_WHOLE_ZONE,
+	PAGEWRIGHT_RESCAN_LAST_RESORT,
+};
+
 /* See PageState in logic/usage.rs. */
 enum {
 	PAGEWRIGHT_PAGE_LRU = 1,
@@ -85,7 +92,8 @@ void pagewright_fallback_test_close(struct file *file);
 bool pagewright_fallback_hook_decide(const struct pagewright_fallback_request *request,
 				     struct pagewright_fallback_verdict *verdict);
 bool pagewright_fallback_hook_skips(unsigned int group, unsigned long pfn, int goal);
-bool pagewright_fallback_hook_rescans(unsigned int group, unsigned int goal);
+enum pagewright_fallback_rescan pagewright_fallback_hook_rescan(unsigned int group, unsigned int goal, bool tries_hard,
+								bool whole_zone, bool last_resort);
 bool pagewright_fallback_hook_insists(unsigned int group, unsigned int goal, bool tries_hard);
 bool pagewright_fallback_hook_drains(unsigned int group, unsigned int goal, bool tries_hard);
 void pagewright_fallback_hook_work(void);

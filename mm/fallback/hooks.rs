@@ -9,7 +9,9 @@ use pagewright_core::{GroupId, MigrateType, Order, Pfn};
 use pagewright_sys::machine::{now_ms, CpusLocked};
 use pagewright_sys::zone::{pageblock_order, ZoneLock};
 
-use crate::logic::{decide, Action, Evacuation, FallbackRequest, Level, Policy, Usage};
+use crate::logic::{
+    decide, rescan, Action, Evacuation, FallbackRequest, Level, Policy, Rescan, Scan, Usage,
+};
 use crate::stat::{count, record, Count};
 use crate::sys::{self, page_states, wake_worker, FallbackHooks};
 use crate::zones::{self, ZONES};
@@ -127,10 +129,8 @@ impl FallbackHooks for Hooks {
             && (tries_hard || NEXT_DRAIN.fetch_update(Relaxed, Relaxed, is_due).is_ok())
     }
 
-    /// The migration scanner passes over tainted blocks, and so meets the other one sooner. Linux
-    /// would take that for a failure, and defer the requests that follow.
-    fn rescans(group: GroupId, goal: Order) -> bool {
-        wants_huge_page(group, goal)
+    fn rescan(group: GroupId, goal: Order, scan: Scan) -> Option<Rescan> {
+        rescan(scan).filter(|_| wants_huge_page(group, goal))
     }
 
     fn work() {

@@ -15,7 +15,7 @@ use pagewright_sys::gfp::Gfp;
 use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::zone::{list_type, migratetype_number, pageblock_order, ZoneLock};
 
-use crate::logic::{Action, Evacuation, FallbackRequest, Level, PageState, Policy};
+use crate::logic::{Action, Evacuation, FallbackRequest, Level, PageState, Policy, Rescan, Scan};
 
 pagewright_sys::bindings!();
 
@@ -35,12 +35,12 @@ pub trait FallbackHooks {
     /// Whether proactive compaction should wait for its next turn.
     fn postpones() -> bool;
     /// Whether this group's task compacts for a free block of order `goal` although Linux would defer
-    /// that, and at the highest priority if that fails. It `tries_hard` if it has `__GFP_RETRY_MAYFAIL`, as for hugetlb.
+    /// that. It `tries_hard` if it has `__GFP_RETRY_MAYFAIL`, as for hugetlb.
     fn insists(group: GroupId, goal: Order, tries_hard: bool) -> bool;
     /// Whether the zone's per-CPU lists are drained before such a task compacts synchronously.
     fn drains(group: GroupId, goal: Order, tries_hard: bool) -> bool;
-    /// Whether it then scans the whole zone, if the scanners met without having done so.
-    fn rescans(group: GroupId, goal: Order) -> bool;
+    /// How it goes on when the scanners have then met.
+    fn rescan(group: GroupId, goal: Order, scan: Scan) -> Option<Rescan>;
     /// The worker, which runs after [`wake_worker`].
     fn work();
 }
@@ -292,8 +292,23 @@ pub(crate) mod entry {
         H::drains(GroupId(group), Order(goal), hard)
     }
 
-    pub(crate) unsafe fn rescans<H: FallbackHooks>(group: u32, goal: u32) -> bool {
-        H::rescans(GroupId(group), Order(goal))
+    pub(crate) unsafe fn rescan<H: FallbackHooks>(
+        group: u32,
+        goal: u32,
+        tries_hard: bool,
+        whole_zone: bool,
+        last_resort: bool,
+    ) -> c::pagewright_fallback_rescan {
+        let scan = Scan {
+            tries_hard,
+            whole_zone,
+            last_resort,
+        };
+        match H::rescan(GroupId(group), Order(goal), scan) {
+            None => c::PAGEWRIGHT_RESCAN_NONE,
+            Some(Rescan::WholeZone) => c::PAGEWRIGHT_RESCAN_WHOLE_ZONE,
+            Some(Rescan::LastResort) => c::PAGEWRIGHT_RESCAN_LAST_RESORT,
+        }
     }
 
     pub(crate) unsafe fn work<H: FallbackHooks>() {
@@ -313,7 +328,9 @@ macro_rules! export_hooks {
             pagewright_fallback_hook_postpones = postpones() -> bool;
             pagewright_fallback_hook_insists = insists(group: u32, goal: u32, hard: bool) -> bool;
             pagewright_fallback_hook_drains = drains(group: u32, goal: u32, hard: bool) -> bool;
-            pagewright_fallback_hook_rescans = rescans(group: u32, goal: u32) -> bool;
+            pagewright_fallback_hook_rescan = rescan(
+                group: u32, goal: u32, tries_hard: bool, whole_zone: bool, last_resort: bool
+            ) -> c::pagewright_fallback_rescan;
             pagewright_fallback_hook_work = work() -> ();
         }
     };

@@ -422,3 +422,20 @@ fn evacuation_goes_on_to_the_end_unless_it_fails_or_stands_still() {
     assert_eq!(moved(|start| (start == BASE).then_some(start + 32)), 6);
     assert_eq!(moved(Some), 3);
 }
+
+#[test]
+fn a_failed_scan_is_followed_only_by_one_that_can_find_more() {
+    let after = |tries_hard, whole_zone, last_resort| {
+        rescan(Scan {
+            tries_hard,
+            whole_zone,
+            last_resort,
+        })
+    };
+    // A fault gets the whole zone once, and hugetlb the highest priority once.
+    assert_eq!(after(false, false, false), Some(Rescan::WholeZone));
+    assert_eq!(after(false, true, false), None);
+    assert_eq!(after(true, false, false), Some(Rescan::LastResort));
+    assert_eq!(after(true, true, false), Some(Rescan::LastResort));
+    assert_eq!(after(true, true, true), None);
+}
