@@ -6,6 +6,7 @@ use std::fs;
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
+use witness::taint::filled_small;
 use witness::wear::{counts, is_marked, wear, wear_out};
 use witness::*;
 
@@ -27,13 +28,6 @@ fn levelled() -> Result<Group> {
     set_online([true, true])?;
     wear().set("sample_ms", "3600000")?;
     Group::root().child("levelled", &[("palloc.wear", "on")])
-}
-
-fn small_pages(size: usize) -> Result<Mapping> {
-    let mapping = Mapping::anonymous(size)?;
-    mapping.advise(libc::MADV_NOHUGEPAGE)?;
-    mapping.fill(1);
-    Ok(mapping)
 }
 
 #[test]
@@ -71,7 +65,7 @@ fn the_young_frames_go_to_whoever_reaches_the_node() -> Result<()> {
     in_child(&group, || {
         let mut first = true;
         loop {
-            let mapping = small_pages(MIB)?;
+            let mapping = filled_small(MIB)?;
             let frames: Vec<u64> =
                 mapping.frames()?.into_iter().filter(|&it| it >= FIRST).collect();
             ensure!(!std::mem::take(&mut first) || frames.is_empty(), "DRAM was passed over");

@@ -44,6 +44,14 @@ pub fn small_pages(mapping: &Mapping) -> Result<()> {
     Ok(())
 }
 
+/// Private anonymous memory in small pages, filled from seed 1.
+pub fn filled_small(len: usize) -> Result<Mapping> {
+    let mapping = Mapping::anonymous(len)?;
+    small_pages(&mapping)?;
+    mapping.fill(1);
+    Ok(mapping)
+}
+
 /// Reading one page in every huge page's worth costs a page table each, and nothing else.
 pub fn page_tables(count: usize) -> Result<Mapping> {
     let flags = libc::MAP_PRIVATE | libc::MAP_NORESERVE;

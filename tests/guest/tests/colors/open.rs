@@ -5,6 +5,7 @@ use std::{fs, thread};
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
+use witness::taint::filled_small;
 use witness::*;
 
 use crate::{check_in_turn, prepare, restricted, CACHE, RESTRICTED, SIZE};
@@ -17,19 +18,13 @@ fn in_restricted(mapping: &Mapping) -> Result<usize> {
     Ok(mapping.pages() - CACHE.outside(&mapping.frames()?, &RESTRICTED))
 }
 
-fn small(len: usize) -> Result<Mapping> {
-    let mapping = Mapping::anonymous(len)?;
-    taint::small_pages(&mapping)?;
-    mapping.fill(1);
-    Ok(mapping)
-}
-
 /// Makes mappings with these flags, and takes them through all that gives a page a new frame.
 fn check_for_life(flags: libc::c_int, colors: &[usize]) -> Result<()> {
     let _folios =
         Knob::set("/sys/kernel/mm/transparent_hugepage/hugepages-16kB/enabled", "always")?;
     for sharing in [libc::MAP_PRIVATE, libc::MAP_SHARED] {
-        let (mapping, holes) = (Mapping::new(2 * SIZE, sharing | flags, None)?, small(SIZE)?);
+        let (mapping, holes) =
+            (Mapping::new(2 * SIZE, sharing | flags, None)?, filled_small(SIZE)?);
         let check = || check_in_turn(&mapping.frames()?, colors);
         (0..mapping.pages()).rev().for_each(|page| mapping.write(page, 0));
         check()?;
@@ -129,7 +124,7 @@ fn shelter_leaves_a_page_in_the_bins_that_it_was_given() -> Result<()> {
     prepare()?;
     let scene = Scene::new(Map(&[&[19], &[20]]), &[1])?;
     in_child(&scene, || {
-        let placed = small(SIZE)?;
+        let placed = filled_small(SIZE)?;
         Group::root().enter()?;
         let _stream = restricted(SIZE, libc::MAP_PRIVATE)?;
         shelter(1)?;
@@ -152,7 +147,7 @@ fn with_nothing_set_a_mapping_gets_at_most_half_as_much_again_of_the_restricted_
         taint::small_pages(&beside)?;
         beside.fill(1);
         drop(stream);
-        let mappings = (0..12).map(|_| small(MIB)).collect::<Result<Vec<_>>>()?;
+        let mappings = (0..12).map(|_| filled_small(MIB)).collect::<Result<Vec<_>>>()?;
         let counts = mappings.iter().map(in_restricted).collect::<Result<Vec<_>>>()?;
         ensure!(counts.iter().all(|&count| count <= MIB / PAGE / 8 * 3 / 2), "{counts:?}");
     }
@@ -165,23 +160,23 @@ fn a_sheltered_process_keeps_out_of_the_restricted_colours_only_while_they_are_i
     prepare()?;
     assert_eq!(errno(shelter(2)), libc::EINVAL);
     in_child(&Group::root(), || {
-        let (old, huge) = (small(4 * SIZE)?, Mapping::filled(SIZE, 1)?);
+        let (old, huge) = (filled_small(4 * SIZE)?, Mapping::filled(SIZE, 1)?);
         shelter(1)?;
-        ensure!(in_restricted(&old)? > 0 && in_restricted(&small(4 * SIZE)?)? > 0);
+        ensure!(in_restricted(&old)? > 0 && in_restricted(&filled_small(4 * SIZE)?)? > 0);
 
         let stream = restricted(SIZE, libc::MAP_PRIVATE)?;
         eventually("the old pages have moved", || Ok(in_restricted(&old).is_ok_and(|it| it == 0)))?;
         ensure!(old.holds(1) && in_restricted(&huge)? == huge.pages() / 8);
-        Child::spawn(|| check_in_turn(&small(SIZE)?.frames()?, &unrestricted()))?.join()?;
+        Child::spawn(|| check_in_turn(&filled_small(SIZE)?.frames()?, &unrestricted()))?.join()?;
 
         shelter(0)?;
-        let unsheltered = small(4 * SIZE)?;
+        let unsheltered = filled_small(4 * SIZE)?;
         ensure!(in_restricted(&unsheltered)? > 0);
         shelter(1)?;
         ensure!(in_restricted(&unsheltered)? == 0);
 
         drop(stream);
-        ensure!(in_restricted(&small(8 * SIZE)?)? > 0);
+        ensure!(in_restricted(&filled_small(8 * SIZE)?)? > 0);
         Ok(())
     })
 }
@@ -193,7 +188,7 @@ fn a_page_that_shelter_is_moving_can_be_restricted() -> Result<()> {
     let _stream = restricted(SIZE, libc::MAP_PRIVATE)?;
     let caught_one = || {
         shelter(0)?;
-        let mapping = small(16 * MIB)?;
+        let mapping = filled_small(16 * MIB)?;
         thread::scope(|scope| {
             let mover = scope.spawn(|| shelter(1));
             while !mover.is_finished() {

@@ -25,10 +25,7 @@ pub fn round() -> Result<()> {
 
 /// Anonymous memory in small pages, filled from seed 1.
 pub fn small_pages(pages: usize) -> Result<Mapping> {
-    let mapping = Mapping::anonymous(pages * PAGE)?;
-    mapping.advise(libc::MADV_NOHUGEPAGE)?;
-    mapping.fill(1);
-    Ok(mapping)
+    witness::taint::filled_small(pages * PAGE)
 }
 
 /// This process, in a levelled group.

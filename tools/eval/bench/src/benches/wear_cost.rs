@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure, Result};
 use serde_json::Value;
+use witness::taint::filled_small;
 use witness::wear::wear;
-use witness::{frames_of, set_policy, Group, Mapping, MIB, PAGE};
+use witness::{frames_of, set_policy, Group, MIB, PAGE};
 
 use crate::harness::{Bench, Goal, Harness, Kernel, Report};
 use crate::measure::{instructions, use_new_node};
@@ -63,13 +64,6 @@ fn host(harness: &Harness) -> Result<Report> {
     Ok(report)
 }
 
-fn small_pages(size: usize) -> Result<Mapping> {
-    let mapping = Mapping::anonymous(size)?;
-    mapping.advise(libc::MADV_NOHUGEPAGE)?;
-    mapping.fill(1);
-    Ok(mapping)
-}
-
 fn faults(case: &str) -> Result<Value> {
     const SIZE: usize = 32 * MIB;
     const PASSES: usize = 8;
@@ -89,12 +83,12 @@ fn faults(case: &str) -> Result<Value> {
     }
     sleep(Duration::from_millis(300));
     let start = instructions();
-    (0..PASSES).try_for_each(|_| small_pages(SIZE).map(drop))?;
+    (0..PASSES).try_for_each(|_| filled_small(SIZE).map(drop))?;
     Ok(((instructions() - start) as f64 / (PASSES * SIZE / PAGE) as f64).into())
 }
 
 fn idle(mebibytes: usize) -> Result<Value> {
-    let (mapping, stat) = (small_pages(mebibytes * MIB)?, |key: &str| wear().counter("stat", key));
+    let (mapping, stat) = (filled_small(mebibytes * MIB)?, |key: &str| wear().counter("stat", key));
     // The first looks at the mapping cost a walk of all of it, and the sampler would then pause for
     // that. They are got over at full speed.
     let share = wear().get("sample_permille")?;
