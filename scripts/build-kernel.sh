@@ -2,8 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # Builds a kernel unless the cache has it, and prints the path of its image, or with --deb those of
 # its Debian packages. If the guest needs modules, they are in IMAGE.modules. --clippy lints our
-# crates instead. --doc and --crates print the build directory, having left there the crates'
-# rustdoc, or what rust-analyzer needs to know of them.
+# crates instead, and --objects compiles our folder alone. --doc and --crates print the build
+# directory, having left there the crates' rustdoc, or what rust-analyzer needs to know of them.
 #
 # An image is stored under a digest of everything that went into it, so checkouts can share the
 # cache and none of them can boot a stale kernel.
@@ -14,13 +14,13 @@ set -euo pipefail
 . "$ROOT/scripts/lib/tree.sh"
 . "$ROOT/scripts/lib/config.sh"
 
-usage() { die "usage: build-kernel.sh release|debug|stock|rt|kasan|distro|--config=FILE [x86_64|arm64|arm64-16k] [--clippy|--doc|--crates|--deb]"; }
+usage() { die "usage: build-kernel.sh release|debug|stock|rt|kasan|distro|--config=FILE [x86_64|arm64|arm64-16k] [--clippy|--objects|--doc|--crates|--deb]"; }
 
 flavour=${1:-} target=x86_64 mode='' given='' compiler=llvm
 for word in "${@:2}"; do
 	case $word in
 	x86_64 | arm64 | arm64-16k) target=$word ;;
-	--clippy | --doc | --crates | --deb) mode=$word ;;
+	--clippy | --objects | --doc | --crates | --deb) mode=$word ;;
 	*) usage ;;
 	esac
 done
@@ -193,6 +193,10 @@ config=$({
 case $mode in
 --clippy)
 	phase "Linting the kernel crates" compile PAGEWRIGHT_CLIPPY=1 CLIPPY_DRIVER=clippy-driver pagewright/
+	exit
+	;;
+--objects)
+	phase "Compiling our folder for $target" compile pagewright/
 	exit
 	;;
 --doc)

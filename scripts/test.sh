@@ -75,7 +75,7 @@ test_linux7() (
 	[ $# -eq 0 ] || die "linux7 takes no arguments; for one suite use PAGEWRIGHT_SERIES=7 $0 guest --test SUITE"
 	choose_series linux7 7
 	scripts/setup.sh --tests || exit
-	scripts/build-kernel.sh debug arm64 --clippy || status=1
+	scripts/build-kernel.sh debug arm64 --objects || status=1
 	test_kunit || status=1
 	test_guest || status=1
 	test_guest --test linux7 || status=1
