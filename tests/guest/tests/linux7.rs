@@ -61,9 +61,7 @@ fn khugepaged_collapses_into_the_largest_folios_that_fit() -> Result<()> {
     guarded_by("process", || {
         let scene = Scene::paper()?;
         scene.enter()?;
-        let mapping = Mapping::anonymous(4 * MIB)?;
-        mapping.advise(libc::MADV_NOHUGEPAGE)?;
-        mapping.fill(1);
+        let mapping = taint::filled_small(4 * MIB)?;
         mapping.advise(libc::MADV_HUGEPAGE)?;
         eventually("khugepaged has been by", || {
             let frames = mapping.present_frames()?;
