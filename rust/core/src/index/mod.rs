@@ -5,92 +5,19 @@
 //! [`Index::validate`], everything here runs under the zone's lock: it neither allocates nor
 //! panics, and no loop depends on the size of the zone.
 
+mod filter;
+mod search;
+mod validate;
+
 use crate::bitmap::{ones, Bitmap, SummaryBitmap};
 use crate::{
-    Bits, Class, Layout, MigrateType, Order, Orders, OutOfMemory, Pfn, PfnRange, Placement, Shared,
-    Table,
+    Bits, Class, Layout, MigrateType, Order, Orders, OutOfMemory, Pfn, PfnRange, Shared, Table,
 };
 
-/// Which frames a search accepts.
-#[derive(Clone, Copy, Default)]
-pub struct Filter<'a> {
-    /// Only these, if given.
-    pub within: Option<&'a Placement>,
-    /// None of these, if given.
-    pub avoid: Option<&'a Placement>,
-}
+pub use filter::Filter;
+pub use search::Found;
+pub use validate::Mismatch;
 
-impl<'a> Filter<'a> {
-    /// Only the frames of `placement`.
-    #[inline]
-    pub fn within(placement: &'a Placement) -> Filter<'a> {
-        Filter {
-            within: Some(placement),
-            avoid: None,
-        }
-    }
-
-    /// Whether the block of this order around `pfn` is acceptable.
-    pub fn accepts(&self, pfn: Pfn, order: Order) -> bool {
-        self.within
-            .map_or(true, |within| within.contains(pfn, order))
-            && !self.avoid.is_some_and(|avoid| avoid.touches(pfn, order))
-    }
-
-    /// One word of the cosets at depth `outer` that may contain an acceptable one at `inner`.
-    /// The answer is exact when the depths are equal, or when nothing is avoided.
-    #[inline]
-    pub fn word(&self, inner: Bits, outer: Bits, word: usize) -> u64 {
-        let spoilt = if inner == outer { Bits(0) } else { outer };
-        self.within
-            .map_or(!0, |within| within.holders(inner, outer, word))
-            & !self
-                .avoid
-                .map_or(0, |avoid| avoid.holders(spoilt, outer, word))
-    }
-
-    /// The first acceptable coset at depth `inner` inside `coset` at depth `outer`.
-    fn descend(&self, inner: Bits, outer: Bits, coset: usize) -> Option<Class> {
-        let levels = (inner <= outer).then(|| outer - inner)?;
-        let (first, count) = (coset << levels, levels.values());
-        let mask = if count < 64 {
-            ((1 << count) - 1) << (first % 64)
-        } else {
-            !0
-        };
-        (first / 64..first / 64 + count.div_ceil(64)).find_map(|word| {
-            let bit = ones(self.word(inner, inner, word) & mask).next()?;
-            Some(Class(((word * 64 + bit) << inner) as u16))
-        })
-    }
-}
-
-/// A part of a free block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Found {
-    /// The free block's first frame.
-    pub block: Pfn,
-    /// The free block's order.
-    pub order: Order,
-    /// The first frame of the part.
-    pub frame: Pfn,
-}
-
-/// How an index differs from the free lists.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mismatch {
-    /// This free block is not in the index.
-    Missing(MigrateType, Order, Pfn),
-    /// The index has other blocks of this migratetype and order too, or has miscounted them.
-    Count(MigrateType, Order),
-    /// The total of free pages of this migratetype is wrong.
-    Pages(MigrateType),
-    /// The count of withheld pages, or of open blocks, is wrong.
-    Withheld,
-}
-
-/// A search gives up on an order after this many cosets, which bounds the time under the lock.
-const CANDIDATES: usize = 64;
 const NONE: Pfn = Pfn::MAX;
 const LISTS: usize = Order::COUNT * MigrateType::ALL.len();
 
@@ -107,13 +34,6 @@ const NO_MEMORY: Window = Window {
     online: false,
     slot: u32::MAX,
 };
-
-/// An end of memory.
-#[derive(Clone, Copy)]
-enum End {
-    Lowest,
-    Highest,
-}
 
 /// The free blocks of one migratetype, order and coset.
 #[derive(Clone, Copy)]
@@ -390,14 +310,6 @@ impl Index {
         }
     }
 
-    /// The newest block of a list, if it is in the same coset as `class`.
-    #[inline(always)]
-    fn newest(&self, slot: usize, list: &List, class: Class) -> Option<Pfn> {
-        let block = self.newest[slot % LISTS];
-        (block != NONE && Class(self.class(block)?.0 ^ class.0).coset(list.depth) == 0)
-            .then_some(block)
-    }
-
     #[inline(never)]
     fn file<const FREE: bool>(&mut self, migratetype: MigrateType, order: Order, pfn: Pfn) {
         let Some(class) = self.class(pfn) else { return };
@@ -472,260 +384,5 @@ impl Index {
         self.newest[list_slot(migratetype, order)] == pfn
             || list.cells.get(coset).is_some_and(|cell| cell.hot == pfn)
             || list.others.get(self.bit(list, order, pfn, coset, slot))
-    }
-
-    /// The block of this coset in [`List::others`] that is in the lowest or the highest window.
-    #[inline(never)]
-    fn other(&self, list: &List, order: Order, coset: usize, end: End) -> Option<Pfn> {
-        let class = coset << list.depth;
-        let high = class >> self.layout.window_depth();
-        let (first, past) = (
-            *self.slot_starts.get(high)?,
-            *self.slot_starts.get(high + 1)?,
-        );
-        let keys = self.key(list, coset, first)..self.key(list, coset, past);
-        let key = match end {
-            End::Highest => list.others.at_or_below(keys.end.checked_sub(1)?),
-            End::Lowest => list.others.at_or_above(keys.start),
-        };
-        let key = key.filter(|key| keys.contains(key))? - keys.start;
-        let rest_bits = list.rest_bits;
-        let window = *self.slots.get(first.wrapping_add(key >> rest_bits))?;
-        let rest = (key & rest_bits.mask()) << (order.bits() - list.depth);
-        let class = class ^ usize::from(self.locate(window)?.0 .0);
-        let offset = self
-            .layout
-            .offset(class << self.layout.rest_bits(Order::PAGE) | rest);
-        Some((window + offset).align_down(order))
-    }
-
-    /// The part of order `want` that has `class` in it, in a free block of order `order`.
-    #[inline]
-    fn part(&self, block: Pfn, order: Order, want: Order, class: Class) -> Option<Found> {
-        let mut frame = block;
-        if order > want {
-            let difference = usize::from(class.0 ^ self.class(block)?.0);
-            let offset = self
-                .layout
-                .offset(difference << self.lists.first()?.rest_bits);
-            frame = (block + offset).align_down(want);
-        }
-        Some(Found {
-            block,
-            order,
-            frame,
-        })
-    }
-
-    /// The smallest block in `orders` that has `class` in it, and there its part of order `want`.
-    #[inline(always)]
-    pub fn find_class(
-        &self,
-        migratetype: MigrateType,
-        orders: Orders,
-        want: Order,
-        class: Class,
-    ) -> Option<Found> {
-        for order in self.stocked(migratetype, orders) {
-            let list = self.lists.get(list_slot(migratetype, order))?;
-            if let Some(block) = self.newest(list_slot(migratetype, order), list, class) {
-                return self.part(block, order, want, class);
-            }
-            let coset = class.coset(list.depth);
-            let block = match *list.cells.get(coset)? {
-                Cell {
-                    hot: NONE,
-                    others: 0,
-                } => continue,
-                Cell { hot: NONE, .. } => self.other(list, order, coset, End::Lowest)?,
-                Cell { hot, .. } => hot,
-            };
-            return self.part(block, order, want, class);
-        }
-        None
-    }
-
-    /// For each coset that has a free block of this order with an acceptable part of order `want`,
-    /// a class in that part.
-    fn candidates<'a>(
-        &'a self,
-        slot: usize,
-        list: &'a List,
-        want: Order,
-        filter: Filter<'a>,
-    ) -> impl Iterator<Item = Class> + 'a {
-        let inner = self.layout.depth(want);
-        let words = list
-            .occupied
-            .words()
-            .iter()
-            .enumerate()
-            .filter(|(_, &word)| word != 0);
-        let filed = words.flat_map(move |(i, word)| {
-            ones(word & filter.word(inner, list.depth, i)).map(move |bit| i * 64 + bit)
-        });
-        self.class_of(self.newest[slot % LISTS])
-            .map(|class| class.coset(list.depth))
-            .into_iter()
-            .chain(filed.take(CANDIDATES))
-            .filter_map(move |coset| filter.descend(inner, list.depth, coset))
-    }
-
-    /// The smallest block in `orders` that has an acceptable part of order `want`.
-    pub fn find_any(
-        &self,
-        migratetype: MigrateType,
-        orders: Orders,
-        want: Order,
-        filter: Filter<'_>,
-    ) -> Option<Found> {
-        let inner = self.layout.depth(want);
-        self.stocked(migratetype, orders)
-            .filter(|&order| self.may_serve(migratetype, order, inner, filter))
-            .find_map(|order| self.find_in(migratetype, order, want, filter))
-    }
-
-    /// Those of `orders` whose lists may have a block, the smallest first.
-    #[inline(always)]
-    pub(crate) fn stocked(
-        &self,
-        migratetype: MigrateType,
-        orders: Orders,
-    ) -> impl Iterator<Item = Order> {
-        let bits = u64::from(self.stocked[migratetype as usize].get()) & orders.bits();
-        ones(bits).map(|order| Order(order as u32))
-    }
-
-    /// Whether a list may have a block with an acceptable coset of depth `inner` in it. Most lists of
-    /// a full zone have none, so this is quicker than a search.
-    #[inline(always)]
-    pub(crate) fn may_serve(
-        &self,
-        migratetype: MigrateType,
-        order: Order,
-        inner: Bits,
-        filter: Filter<'_>,
-    ) -> bool {
-        let slot = list_slot(migratetype, order);
-        let Some(list) = self.lists.get(slot) else {
-            return false;
-        };
-        let (newest, words) = (self.newest[slot % LISTS], list.occupied.words());
-        if newest == NONE && words.iter().all(|&word| word == 0) {
-            let stocked = &self.stocked[migratetype as usize];
-            stocked.set(stocked.get() & !(1 << order.index()));
-            return false;
-        }
-        let serves =
-            |i: usize, word: u64| word != 0 && word & filter.word(inner, list.depth, i) != 0;
-        let coset = self.class_of(newest).map(|class| class.coset(list.depth));
-        coset.is_some_and(|coset| serves(coset / 64, 1 << (coset % 64)))
-            || words.iter().enumerate().any(|(i, &word)| serves(i, word))
-    }
-
-    #[inline(never)]
-    fn find_in(
-        &self,
-        migratetype: MigrateType,
-        order: Order,
-        want: Order,
-        filter: Filter<'_>,
-    ) -> Option<Found> {
-        let slot = list_slot(migratetype, order);
-        let mut classes = self.candidates(slot, self.lists.get(slot)?, want, filter);
-        self.find_class(migratetype, order.through(order), want, classes.next()?)
-    }
-
-    /// The same for a single frame, and the order of the largest part around that frame, up to
-    /// `longest`, which `placement` wholly allows.
-    pub fn find_run(
-        &self,
-        migratetype: MigrateType,
-        placement: &Placement,
-        longest: Order,
-    ) -> Option<(Found, Order)> {
-        let found = self.find_any(
-            migratetype,
-            Orders::ALL,
-            Order::PAGE,
-            Filter::within(placement),
-        )?;
-        let class = self.class(found.frame)?;
-        let mut orders = Order(1).through(found.order.min(longest)).rev();
-        let order = orders.find(|&order| placement.allows(class, order));
-        Some((found, order.unwrap_or(Order::PAGE)))
-    }
-
-    /// A part of order `want` in the highest window that has one in a block in `orders`. It has
-    /// `class` in it if that is given, and is otherwise one that `filter` accepts.
-    pub fn find_highest(
-        &self,
-        migratetype: MigrateType,
-        orders: Orders,
-        want: Order,
-        class: Option<Class>,
-        filter: Filter<'_>,
-    ) -> Option<Found> {
-        let highest = |list: &List, order: Order, class: Class| {
-            let coset = class.coset(list.depth);
-            let hot = Some(list.cells.get(coset)?.hot).filter(|&hot| hot != NONE);
-            let newest = self.newest(list_slot(migratetype, order), list, class);
-            self.part(
-                newest
-                    .max(hot)
-                    .max(self.other(list, order, coset, End::Highest))?,
-                order,
-                want,
-                class,
-            )
-        };
-        let per_order = orders.filter_map(|order| {
-            let list = self.lists.get(list_slot(migratetype, order))?;
-            let Some(class) = class else {
-                let all = self.candidates(list_slot(migratetype, order), list, want, filter);
-                return all
-                    .filter_map(|class| highest(list, order, class))
-                    .max_by_key(|f| f.frame);
-            };
-            highest(list, order, class)
-        });
-        per_order.max_by_key(|found| found.frame)
-    }
-
-    /// Compares the index with the free lists, which `blocks` walks for a migratetype and an order.
-    pub fn validate<I: Iterator<Item = Pfn>>(
-        &self,
-        blocks: impl Fn(MigrateType, Order) -> I,
-    ) -> Result<(), Mismatch> {
-        for migratetype in MigrateType::ALL {
-            let mut pages = 0;
-            for order in Order::PAGE.through(self.max_order) {
-                let mut free = 0;
-                for pfn in blocks(migratetype, order) {
-                    let is_stocked = self.stocked(migratetype, Orders::ALL).any(|it| it == order);
-                    if !is_stocked || !self.contains(migratetype, order, pfn) {
-                        return Err(Mismatch::Missing(migratetype, order, pfn));
-                    }
-                    free += 1;
-                }
-                pages += free << order.bits();
-                let list = &self.lists[list_slot(migratetype, order)];
-                let size = |cell: &Cell| cell.others + usize::from(cell.hot != NONE);
-                let next = |&bit: &usize| list.others.at_or_above(bit + 1);
-                let bits = core::iter::successors(list.others.at_or_above(0), next).count();
-                let mut cells = list.cells.iter().enumerate();
-                let unfiled = usize::from(self.newest[list_slot(migratetype, order)] != NONE);
-                if list.cells.iter().map(size).sum::<usize>() + unfiled != free
-                    || list.cells.iter().map(|cell| cell.others).sum::<usize>() != bits
-                    || cells.any(|(coset, cell)| list.occupied.get(coset) != (size(cell) > 0))
-                {
-                    return Err(Mismatch::Count(migratetype, order));
-                }
-            }
-            if pages != self.free_pages(migratetype) {
-                return Err(Mismatch::Pages(migratetype));
-            }
-        }
-        Ok(())
     }
 }
