@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Buffers from any dma-buf heap, through Linux's own interface.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsRawFd, FromRawFd};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{ensure, Context, Result};
@@ -21,6 +21,15 @@ fn ioctl<T>(file: &File, request: libc::Ioctl, argument: &mut T) -> io::Result<(
         -1 => Err(io::Error::last_os_error()),
         _ => Ok(()),
     }
+}
+
+/// QEMU's RAM file, which is the guest's only read-only disk. Reads bypass the page cache.
+fn ram_file() -> Result<File> {
+    let is_read_only =
+        |disk: &String| fs::read(format!("/sys/block/{disk}/ro")).is_ok_and(|ro| ro == b"1\n");
+    let disk = ('a'..='z').map(|letter| format!("vd{letter}")).find(is_read_only);
+    let path = format!("/dev/{}", disk.context("the guest has no disk with its RAM file")?);
+    Ok(File::options().read(true).custom_flags(libc::O_DIRECT).open(path)?)
 }
 
 impl DmaBuf {
@@ -60,19 +69,21 @@ impl DmaBuf {
     }
 
     /// The same, once QEMU's RAM file has shown every page there. This overwrites the start of each.
-    /// The guest must have that file as `/mnt/share/ram`, and no hole in RAM below the buffer.
+    /// The suite must have the line `// reads its RAM`, and no hole in RAM below the buffer.
     pub fn address_in_ram(&self) -> Result<u64> {
         const START_OF_RAM: u64 = if cfg!(target_arch = "aarch64") { 1 << 30 } else { 0 };
+        const STEP: usize = 1 << 20;
         static NEXT_STAMP: AtomicU64 = AtomicU64::new(0x5354_414d_5000_0000);
-        let ram = File::open("/mnt/share/ram").context("the guest cannot read its RAM file")?;
+        let ram = ram_file()?;
         let (address, mapping) = (self.physical_address()?, self.map()?);
         let first = NEXT_STAMP.fetch_add(mapping.pages() as u64, Relaxed);
         (0..mapping.pages()).for_each(|page| mapping.write(page, first + page as u64));
-        let mut found = vec![0; mapping.size().min(1 << 20)];
-        for start in (0..mapping.size()).step_by(found.len()) {
-            let length = found.len().min(mapping.size() - start);
-            ram.read_exact_at(&mut found[..length], address - START_OF_RAM + start as u64)?;
-            for (bytes, page) in found[..length].chunks(page_size()).zip(start / page_size()..) {
+        let mut room = vec![0; STEP + page_size()];
+        let aligned = room.as_ptr().align_offset(page_size());
+        for start in (0..mapping.size()).step_by(STEP) {
+            let found = &mut room[aligned..][..STEP.min(mapping.size() - start)];
+            ram.read_exact_at(found, address - START_OF_RAM + start as u64)?;
+            for (bytes, page) in found.chunks(page_size()).zip(start / page_size()..) {
                 let is_there = bytes.starts_with(&(first + page as u64).to_ne_bytes());
                 ensure!(is_there, "page {page} of the buffer at {address:#x} is elsewhere");
             }
