@@ -43,9 +43,10 @@ test_arm64() { on_arm64 arm64 debug 512M "$@"; }
 # With four times the memory, it has as many pages.
 test_rt() { on_arm64 arm64-16k rt 2G "$@"; }
 
+# One test fills the 4 GiB twice under lockdep, which on a busy host outlasts the usual timeout.
 test_pi5() {
 	prepare_arm64
-	GUEST_BOOT='--arch arm64-16k --kernel rt --memory 4G --cpus 4 --append cma_global=2x32M --dts pi5.dts' \
+	GUEST_BOOT='--arch arm64-16k --kernel rt --memory 4G --cpus 4 --append cma_global=2x32M --dts pi5.dts --timeout 1800' \
 		test_guest --target "$ARM64_TRIPLE" --test pi5 "$@"
 }
 
