@@ -118,6 +118,8 @@ else
 fi
 # At this log level, a hung task shows its stack only if it is a panic.
 [[ $kernel == release || $kernel == stock ]] || boot_line+=" hung_task_panic=1"
+# A distribution's kernel would bring it online.
+[ -z "$dimm" ] || boot_line+=" memhp_default_state=offline"
 [[ $kernel != debug || $append == *vivid.* ]] || boot_line+=" initcall_blacklist=vivid_init"
 image=$("$ROOT/scripts/build-kernel.sh" "$kernel" "$arch" </dev/null) || exit 255
 (cd "$ROOT" && cargo build --quiet --release --locked --target-dir target "${cargo_options[@]}" </dev/null >&2) ||

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Memory that goes away and comes back.
-// boot: --memory 768M --append movablecore=400M --dimm 512M
+//! Memory that goes away and comes back. KASLR could put the kernel into the block that has to go.
+// boot: --memory 768M --append movablecore=400M --append nokaslr --dimm 512M
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
