@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The pool's further names, and buffers in a chosen place. The nodes meet at 256 MiB.
 // boot: --memory 512M --nodes 2 --append nokaslr --append cma_global=4x16M@224M --append cma=16M@128M
-// boot: --append cma_global.heaps=linux,cma/low:limit=240M/far:node=1/reserved/nowhere:node=3
+// boot: --append cma_global.heaps=linux,cma/low:limit=240M/far:node=1/reserved/system/nowhere:node=3
 // reads its RAM
 
 use std::num::NonZeroU64;
@@ -45,8 +45,13 @@ fn a_name_that_is_taken_or_has_no_memory_is_left_out() -> Result<()> {
         sh("ls /dev/dma_heap | grep -vx default_cma_region | xargs")?.trim(),
         "cma_global far linux,cma low reserved system"
     );
-    let linuxs = DmaBuf::from_heap(&DmaBuf::heap("reserved")?, MIB)?;
-    assert_eq!(errno(linuxs.physical_address()), libc::ENOTTY);
+    // Debian's configuration has no DMA_CMA. It ignores `cma=`, which leaves that area's name free.
+    let has_own_area = number_in("/proc/meminfo", "CmaTotal:")? > 64 << 10;
+    for (name, is_linuxs) in [("system", true), ("reserved", has_own_area)] {
+        let buffer = DmaBuf::from_heap(&DmaBuf::heap(name)?, MIB)?;
+        let expected = if is_linuxs { libc::ENOTTY } else { 0 };
+        assert_eq!(errno(buffer.physical_address()), expected, "{name}");
+    }
     assert!(sh("dmesg")?.contains("\"nowhere\" is left out, as no area lies on node 3"));
     Ok(())
 }
