@@ -61,10 +61,13 @@ fn only_the_part_of_a_huge_page_that_is_in_the_way_moves() -> Result<()> {
     let _quiet = no_background_compaction()?;
     under_both_lrus(|| {
         let scene = Scene::paper()?;
+        // On so small a machine no fault compacts, and earlier tests have scattered pages.
+        sh("echo 1 >/proc/sys/vm/compact_memory")?;
         let theirs = Mapping::anonymous(meminfo("MemFree")? / 2 / MIB * MIB)?;
         theirs.advise(libc::MADV_HUGEPAGE)?;
         theirs.fill(2);
-        ensure!(meminfo("AnonHugePages")? > theirs.size() / 2, "too few huge pages are free");
+        let (huge, size) = (meminfo("AnonHugePages")?, theirs.size());
+        ensure!(huge > size / 2, "only {huge} of {size} bytes are in huge pages");
         // Or khugepaged would put them together again.
         theirs.advise(libc::MADV_NOHUGEPAGE)?;
         let before = theirs.frames()?;
