@@ -4,7 +4,8 @@
 use system_tests::host_shell;
 
 /// Defines `build POLICY...`, which compiles our folder and the files that the patches touch, and
-/// then prints those of our symbols that they use and do not define.
+/// then prints those of our symbols that they use and do not define. Kbuild compiles any object
+/// that it is asked for, so `configured` leaves out those whose own option is off.
 const PRELUDE: &str = r#"
     . scripts/lib/common.sh; . scripts/lib/toolchain.sh; . scripts/lib/tree.sh
     tree=$1/linux
@@ -16,30 +17,38 @@ const PRELUDE: &str = r#"
     option() { "$tree/scripts/config" --file "$tree/out/.config" "$@"; }
     kbuild defconfig
     option -e RUST -e MEMCG -e USERFAULTFD -e KSM
+    configured() {
+        local needs
+        needs=$(sed -n 's/.*-$(\(CONFIG_[A-Z0-9_]*\)).*\s'"${1##*/}"'.*/\1/p' "$tree/${1%/*}/Makefile")
+        [ -z "$needs" ] || grep -qx "$needs=y" "$tree/out/.config"
+    }
     build() {
-        local name wanted=()
+        local name
+        wanted=()
         for name in "" _PALLOC _COLORMAP _FALLBACK _WBUDDY _CMA_GLOBAL; do option -d "PAGEWRIGHT$name"; done
         for name; do option -e "$name"; done
         kbuild olddefconfig
         for name; do grep -qx "CONFIG_$name=y" "$tree/out/.config"; done
-        for name in "${objects[@]}"; do
-            [[ $name =~ khugepaged ]] && ! grep -qx CONFIG_TRANSPARENT_HUGEPAGE=y "$tree/out/.config" || wanted+=("$name")
-        done
+        for name in "${objects[@]}"; do ! configured "$name" || wanted+=("$name"); done
         kbuild "${wanted[@]}" ${1:+pagewright/}
         (cd "$tree/out" && "$(llvm_tool llvm-nm)" "${wanted[@]}" ${1:+pagewright/built-in.a}) |
-            awk '$NF ~ /pagewright|colormap|fallback_|wbuddy|cma_global|palloc/ { if ($1 == "U") used[$2]; else made[$NF] }
+            awk '$NF ~ /pagewright|colormap|^_*fallback_|wbuddy|cma_global|palloc/ { if ($1 == "U") used[$2]; else made[$NF] }
                 END { for (name in used) if (!(name in made)) print "undefined", name; print "built", length(made) ? "ours" : "linux" }'
     }"#;
 
 #[test]
 fn defconfig_compiles_with_all_off_and_with_each_policy_alone() {
     let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let builds = "
+    // The last two builds have every patched file in them, with the hooks and without.
+    let builds = r#"
         build
         for policy in PALLOC FALLBACK WBUDDY COLORMAP; do build PAGEWRIGHT PAGEWRIGHT_$policy; done
-        build PAGEWRIGHT PAGEWRIGHT_CMA_GLOBAL CMA DMABUF_HEAPS TRANSPARENT_HUGEPAGE";
+        build PAGEWRIGHT PAGEWRIGHT_CMA_GLOBAL CMA DMABUF_HEAPS TRANSPARENT_HUGEPAGE
+        build PAGEWRIGHT PAGEWRIGHT_CMA_GLOBAL DMA_CMA
+        build
+        diff <(printf '%s\n' "${objects[@]}") <(printf '%s\n' "${wanted[@]}") >&2"#;
     let text = host_shell(&[PRELUDE, builds].concat(), scratch.path());
-    assert_eq!(text, format!("built linux\n{}", "built ours\n".repeat(5)));
+    assert_eq!(text, format!("built linux\n{}built linux\n", "built ours\n".repeat(6)));
 }
 
 /// Defines `install_with FILE`, for a new tree.
