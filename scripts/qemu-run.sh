@@ -134,8 +134,7 @@ find "$CACHE/logs" -type f -mtime +2 -delete
 log=$(mktemp "$CACHE/logs/$(date +%Y%m%d-%H%M%S)-$kernel-XXXX.log")
 
 qemu=(-nodefaults -display none -no-reboot -m "$memory" -kernel "$image" -initrd "$run/initrd"
-	-chardev "file,id=log,path=$(qemu_escape "$log")" -serial chardev:log -device virtio-serial-pci
-	-append "$boot_line loglevel=5 panic=-1 oops=panic pagewright_guest=1$append")
+	-chardev "file,id=log,path=$(qemu_escape "$log")" -serial chardev:log -device virtio-serial-pci)
 if [ -n "$icount" ]; then
 	cpus=1
 	qemu+=(-accel tcg -icount shift=0)
@@ -143,7 +142,9 @@ elif [[ -z $rig && ${PAGEWRIGHT_ACCEL:-} != tcg && $arch == x86_64 ]] && [ -w /d
 	qemu+=(-accel kvm)
 else
 	qemu+=(-accel "tcg,thread=multi")
+	[ "$arch" != x86_64 ] || boot_line+=$(tsc_parameter)
 fi
+qemu+=(-append "$boot_line loglevel=5 panic=-1 oops=panic pagewright_guest=1$append")
 qemu+=(-cpu "$cpu_model" -smp "$cpus,sockets=$cpus")
 if [ -n "$rig" ]; then
 	plugin=$(qemu_escape "$ROOT/target/release/libmemrig_plugin.so")

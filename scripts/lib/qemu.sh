@@ -28,3 +28,10 @@ find_qemu() {
 	unpack_once "$QEMU_ROOT" "Unpacking QEMU 10" fetch_qemu
 	emulator=("$QEMU_ROOT/usr/bin/$1" -L "$QEMU_ROOT/usr/share/qemu" -L "$QEMU_ROOT/usr/share/seabios" -L /usr/share/qemu)
 }
+
+# Prints the boot parameter, after a space, that tells an emulated x86 guest the rate of its TSC.
+# Left to itself, Linux times the TSC against the PIT, and if the host preempts it meanwhile, its clock
+# runs many times too fast. On an x86 host the TSC is the host's, whose BogoMIPS are twice its MHz.
+tsc_parameter() {
+	[ "$(uname -m)" != x86_64 ] || LC_ALL=C awk '/^bogomips/ { printf " tsc_early_khz=%.0f", $3 * 500; exit }' /proc/cpuinfo
+}

@@ -34,6 +34,21 @@ fn streams_arguments_and_status_are_the_commands_own() {
     assert!(String::from_utf8_lossy(&output.stderr).contains("oops\n"));
 }
 
+/// The host stamps two directories. However busy it is, the time between them is no shorter than
+/// the guest's sleep, and no longer than the guest's readings around them.
+#[test]
+fn the_guests_clock_keeps_the_hosts_time() {
+    let share = tempfile::tempdir().unwrap();
+    let options = [&SMALL[..], &["--share", share.path().to_str().unwrap()]].concat();
+    let script = "cd /mnt/share
+        cut -d' ' -f1 /proc/uptime; mkdir before; sleep 3; mkdir after; cut -d' ' -f1 /proc/uptime";
+    let uptimes: Vec<f64> =
+        guest_shell(&options, script).lines().map(|line| line.parse().unwrap()).collect();
+    let stamp = |name| fs::metadata(share.path().join(name)).unwrap().modified().unwrap();
+    let host = stamp("after").duration_since(stamp("before")).unwrap().as_secs_f64();
+    assert!((2.9..(uptimes[1] - uptimes[0]) * 1.03).contains(&host), "{host} s for {uptimes:?}");
+}
+
 #[test]
 fn the_options_shape_the_guest() {
     let directory = tempfile::Builder::new().prefix("a, b").tempdir().unwrap();
