@@ -38,6 +38,8 @@ DECLARE_STATIC_KEY_FALSE(pagewright_withheld_key);
 #define MMF_MOVING		57	/* See LiveMm::moving() in rust/sys/mm.rs */
 #define MMF_MOVING_TURN		58	/* Tells one batch of those moves from the next */
 #define MMF_HAS_QUIET_TABLES	59	/* Some page table may be quiet: see mm/wbuddy/helpers_dirty.c */
+/* On 6.12 MMF_INIT_MASK is sign-extended, so a new address space would inherit these. */
+#define MMF_PAGEWRIGHT_MASK	GENMASK(MMF_HAS_QUIET_TABLES, MMF_COLOR_SHELTER)
 
 /* See MappingKind in rust/sys/mm.rs. */
 enum pagewright_mapping_kind {
@@ -271,6 +273,7 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 #else /* !CONFIG_PAGEWRIGHT */
 
 #define VM_COLOR_SPREAD					VM_NONE
+#define MMF_PAGEWRIGHT_MASK				0UL
 #define pagewright_active()				false
 #define pagewright_places()				false
 #define pagewright_mirrored()				false
