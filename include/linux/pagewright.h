@@ -6,6 +6,7 @@
 #ifndef _LINUX_PAGEWRIGHT_H
 #define _LINUX_PAGEWRIGHT_H
 
+#include <linux/fs.h>
 #include <linux/jump_label.h>
 #include <linux/migrate.h>
 #include <linux/mm.h>
@@ -50,6 +51,12 @@ enum pagewright_mapping_kind {
 	PAGEWRIGHT_MAPPING_SPREAD,
 };
 
+/* vma_is_anon_shmem() is also true of a memfd or a deleted file, which may be anyone's. */
+static inline bool pagewright_is_shared_anon(struct vm_area_struct *vma)
+{
+	return vma_is_anon_shmem(vma) && IS_PRIVATE(file_inode(vma->vm_file));
+}
+
 static inline u8 pagewright_mapping_kind(struct vm_area_struct *vma)
 {
 	if (unlikely(vma->vm_flags & (VM_COLOR_RESTRICT | VM_COLOR_SPREAD | VM_MAYSHARE))) {
@@ -57,7 +64,7 @@ static inline u8 pagewright_mapping_kind(struct vm_area_struct *vma)
 			return PAGEWRIGHT_MAPPING_RESTRICTED;
 		if (vma->vm_flags & VM_COLOR_SPREAD)
 			return PAGEWRIGHT_MAPPING_SPREAD;
-		if (!vma_is_anon_shmem(vma))
+		if (!pagewright_is_shared_anon(vma))
 			return PAGEWRIGHT_MAPPING_SHARED;
 	}
 	return PAGEWRIGHT_MAPPING_ORDINARY + test_bit(MMF_COLOR_SHELTER, mm_flag_word(vma->vm_mm));

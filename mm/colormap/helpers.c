@@ -13,7 +13,8 @@
 
 static bool is_anonymous(struct vm_area_struct *vma)
 {
-	return (vma_is_anonymous(vma) || vma_is_anon_shmem(vma)) && !(vma->vm_flags & VM_SPECIAL);
+	return (vma_is_anonymous(vma) || pagewright_is_shared_anon(vma)) &&
+	       !(vma->vm_flags & VM_SPECIAL);
 }
 
 /* Looks at the whole range first, so that a refusal changes no part of it. */

@@ -36,7 +36,7 @@ static void visit_pages(struct mm_walk *walk, struct page *page, unsigned long a
 		.order = folio_order(folio),
 		.mapping = pagewright_mapping_kind(walk->vma),
 		.anon = folio_test_anon(folio),
-		.shared_anon = vma_is_anon_shmem(walk->vma),
+		.shared_anon = pagewright_is_shared_anon(walk->vma),
 		.exclusive = !folio_maybe_mapped_shared(folio),
 	};
 
