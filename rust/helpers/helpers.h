@@ -55,6 +55,7 @@ void pagewright_cond_resched(void);
 void pagewright_sleep_killable(unsigned int ms);
 u64 pagewright_now_ms(void);
 bool pagewright_task_is_dying(void);
+u32 pagewright_task_user(void);
 bool pagewright_task_is_real_time(void);
 bool pagewright_task_is_exiting(void);
 bool pagewright_task_can_back_out(void);

@@ -3,6 +3,7 @@
 #include "helpers.h"
 
 #include <linux/cpu.h>
+#include <linux/cred.h>
 #include <linux/memory.h>
 #include <linux/moduleparam.h>
 #include <linux/oom.h>
@@ -80,6 +81,11 @@ u64 pagewright_now_ms(void)
 bool pagewright_task_is_dying(void)
 {
 	return fatal_signal_pending(current) || (current->flags & PF_EXITING);
+}
+
+u32 pagewright_task_user(void)
+{
+	return from_kuid(&init_user_ns, current_euid());
 }
 
 bool pagewright_task_is_real_time(void)

@@ -1,93 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Files in cgroupfs, sysfs and debugfs, and the record of why the last write was refused.
+//! Files in cgroupfs, sysfs and debugfs.
 
 use core::fmt;
 
 use kernel::error::to_result;
 use kernel::ffi::{c_int, c_uint, c_void};
 use kernel::prelude::*;
-use pagewright_core::text::Line;
-use pagewright_core::{GroupId, OutOfMemory};
+use pagewright_core::GroupId;
 
 use crate::c;
 use crate::cgroup::Path;
 use crate::ffi::errno;
-use crate::rcu::{self, Prepared, Rcu};
-
-/// An errno, with a sentence that names the cause.
-pub struct Refusal {
-    error: Error,
-    cause: Option<KBox<Line>>,
-}
-
-impl Refusal {
-    /// Use [`refuse!`](crate::refuse).
-    #[inline(never)]
-    pub fn new(error: Error, cause: fmt::Arguments<'_>) -> Refusal {
-        Refusal {
-            error,
-            cause: KBox::new(Line::new(cause), GFP_KERNEL).ok(),
-        }
-    }
-
-    /// The errno.
-    pub fn error(&self) -> Error {
-        self.error
-    }
-
-    /// Makes this the last error, as met by `what`.
-    pub fn record(&self, what: fmt::Arguments<'_>) {
-        LAST_ERROR.publish(Prepared::new(Line::new(format_args!("{what}: {self}"))).ok());
-    }
-}
-
-/// Makes a [`Refusal`] from an errno and a format string.
-#[macro_export]
-macro_rules! refuse {
-    ($error:expr, $($cause:tt)+) => {
-        $crate::files::Refusal::new($error, format_args!($($cause)+))
-    };
-}
-
-impl fmt::Display for Refusal {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.cause {
-            Some(cause) => cause.fmt(f),
-            None if self.error == ENOMEM => f.write_str("the kernel is out of memory"),
-            None if self.error == EINTR => f.write_str("the writer was killed"),
-            None => write!(f, "{:?}", self.error),
-        }
-    }
-}
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Refusal {
-        Refusal { error, cause: None }
-    }
-}
-
-impl From<OutOfMemory> for Refusal {
-    fn from(_: OutOfMemory) -> Refusal {
-        ENOMEM.into()
-    }
-}
-
-impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Error {
-        refusal.error
-    }
-}
-
-static LAST_ERROR: Rcu<Line> = Rcu::new();
-
-/// Prints the last error, if there has been one.
-pub fn show_last_error(_: GroupId, out: &mut dyn fmt::Write) -> Result {
-    Ok(rcu::read(|rcu| {
-        LAST_ERROR
-            .get(rcu)
-            .map_or(Ok(()), |line| writeln!(out, "{line}"))
-    })?)
-}
+pub use crate::refusal::{show_last_error, Refusal};
+use crate::refuse;
 
 /// One write to a file.
 pub struct Write<'a> {
@@ -219,7 +144,7 @@ impl File {
             Place::Sysfs | Place::Debugfs => refusal.record(format_args!("{name}")),
             _ => refusal.record(format_args!("palloc.{name} of {}", Path(group))),
         }
-        refusal.error
+        refusal.error()
     }
 }
 

@@ -18,6 +18,7 @@ pub mod mm;
 pub mod percpu;
 pub mod ranked;
 pub mod rcu;
+mod refusal;
 pub mod request;
 pub mod scope;
 pub mod withheld;
