@@ -9,6 +9,8 @@
 
 /* Far above any valid text, so that Rust sees a text that is too long and can say so. */
 #define WRITE_MAX	SZ_128K
+/* A stream comes in buffers, and cat's have 256 KiB. */
+#define SYSFS_WRITE_MAX	SZ_1M
 #define ROOT_GROUP	1
 #define CGROUP_FILES_MAX	24
 
@@ -129,7 +131,7 @@ int pagewright_add_sysfs_file(const char *name, unsigned int flags, const void *
 		.seq_show = sysfs_show,
 		.write = sysfs_write,
 		.release = sysfs_release,
-		.atomic_write_len = WRITE_MAX,
+		.atomic_write_len = SYSFS_WRITE_MAX,
 	};
 
 	return pagewright_add_kernfs_file(name, file_mode(flags), &ops, (void *)file);

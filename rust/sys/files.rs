@@ -63,8 +63,16 @@ pub struct File {
     name: &'static core::ffi::CStr,
     show: Option<Show>,
     store: Option<Store>,
-    /// If set, prints a text that brings back the present state.
-    snapshot: Option<Show>,
+    joining: Option<Joining>,
+}
+
+/// How the writes through one descriptor belong together.
+#[derive(Clone, Copy)]
+enum Joining {
+    /// They are one text. This prints one that brings back the present state.
+    Parts(Show),
+    /// They are a stream of lines.
+    Lines,
 }
 
 impl File {
@@ -75,7 +83,7 @@ impl File {
             name,
             show: None,
             store: None,
-            snapshot: None,
+            joining: None,
         }
     }
 
@@ -100,7 +108,16 @@ impl File {
     /// This is for sysfs and debugfs.
     pub const fn in_parts(self, snapshot: Show) -> File {
         File {
-            snapshot: Some(snapshot),
+            joining: Some(Joining::Parts(snapshot)),
+            ..self
+        }
+    }
+
+    /// Keeps back the unfinished last line of a write of several, since programs write a buffer at a
+    /// time. The next write goes on with it, and closing the file ends it. This is for sysfs.
+    pub const fn in_lines(self) -> File {
+        File {
+            joining: Some(Joining::Lines),
             ..self
         }
     }
@@ -148,7 +165,20 @@ impl File {
     }
 }
 
-struct Buffer(KVVec<u8>);
+/// Text that grows as it is written. That may sleep.
+pub struct Buffer(KVVec<u8>);
+
+impl Default for Buffer {
+    fn default() -> Buffer {
+        Buffer(KVVec::new())
+    }
+}
+
+impl fmt::Display for Buffer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(core::str::from_utf8(&self.0).map_err(|_| fmt::Error)?)
+    }
+}
 
 impl fmt::Write for Buffer {
     fn write_str(&mut self, text: &str) -> fmt::Result {
@@ -158,8 +188,12 @@ impl fmt::Write for Buffer {
     }
 }
 
-/// What has been written through one descriptor of a file that is written [`File::in_parts`].
+/// The most bytes of a line that wait for its end.
+const LONGEST_LINE: usize = 4096;
+
+/// What has been written through one descriptor of a file that joins its writes.
 struct Draft {
+    file: &'static File,
     text: KVVec<u8>,
     snapshot: Buffer,
     /// Once a part is refused, so is the rest, which would otherwise pass for a whole text.
@@ -167,10 +201,44 @@ struct Draft {
 }
 
 impl Draft {
-    fn add(&mut self, file: &File, snapshot: Show, part: &Write<'_>, first: bool) -> Result {
+    fn add_lines(&mut self, part: &Write<'_>) -> Result {
+        self.refused.map_or(Ok(()), Err)?;
+        let stands_alone = self.text.is_empty() && !part.text.contains(&b'\n');
+        let mut text = core::mem::replace(&mut self.text, KVVec::new());
+        text.extend_from_slice(part.text, GFP_KERNEL)?;
+        let end = match text.iter().rposition(|&byte| byte == b'\n') {
+            _ if stands_alone => text.len(),
+            last => last.map_or(0, |newline| newline + 1),
+        };
+        let (text, rest) = text.split_at(end);
+        let outcome = match rest.len() {
+            0..=LONGEST_LINE => self.text.extend_from_slice(rest, GFP_KERNEL).map_err(Error::from).map_err(Refusal::from),
+            _ => Err(refuse!(E2BIG, "a line has over {LONGEST_LINE} bytes")),
+        };
+        outcome.and_then(|()| self.file.apply(&Write { text, ..*part })).map_err(|refusal| {
+            let error = self.file.record(part.group, refusal);
+            // The next write would start in the middle of a line.
+            (self.text, self.refused) = (KVVec::new(), (!rest.is_empty()).then_some(error));
+            error
+        })
+    }
+
+    /// The file is being closed, which cannot fail. A refusal shows only as the last error.
+    fn finish(mut self) {
+        if matches!(self.file.joining, Some(Joining::Lines)) && !self.text.is_empty() {
+            let _ = self.add_lines(&Write {
+                group: GroupId::ROOT,
+                privileged: false,
+                text: b"\n",
+            });
+        }
+    }
+
+    fn add_part(&mut self, snapshot: Show, part: &Write<'_>, first: bool) -> Result {
+        let file = self.file;
         self.refused.map_or(Ok(()), Err)?;
         if first {
-            (self.text, self.snapshot) = (KVVec::new(), Buffer(KVVec::new()));
+            (self.text, self.snapshot) = (KVVec::new(), Buffer::default());
             snapshot(part.group, &mut self.snapshot)?;
         }
         self.text.extend_from_slice(part.text, GFP_KERNEL)?;
@@ -245,7 +313,7 @@ unsafe extern "C" fn pagewright_hook_file_store(
         privileged,
         text,
     };
-    let Some((snapshot, place)) = file.snapshot.zip(place) else {
+    let Some((joining, place)) = file.joining.zip(place) else {
         return errno(
             file.apply(&write)
                 .map_err(|refusal| file.record(write.group, refusal)),
@@ -254,8 +322,9 @@ unsafe extern "C" fn pagewright_hook_file_store(
     let first = offset == 0 || place.is_null();
     if place.is_null() {
         let blank = Draft {
+            file,
             text: KVVec::new(),
-            snapshot: Buffer(KVVec::new()),
+            snapshot: Buffer::default(),
             refused: None,
         };
         let Ok(blank) = KBox::new(blank, GFP_KERNEL) else {
@@ -264,7 +333,11 @@ unsafe extern "C" fn pagewright_hook_file_store(
         *place = KBox::into_raw(blank).cast();
     }
     // SAFETY: the place holds a boxed draft, and is the caller's alone.
-    errno(unsafe { &mut *place.cast::<Draft>() }.add(file, snapshot, &write, first))
+    let draft = unsafe { &mut *place.cast::<Draft>() };
+    errno(match joining {
+        Joining::Parts(snapshot) => draft.add_part(snapshot, &write, first),
+        Joining::Lines => draft.add_lines(&write),
+    })
 }
 
 /// # Safety
@@ -274,6 +347,6 @@ unsafe extern "C" fn pagewright_hook_file_store(
 unsafe extern "C" fn pagewright_hook_file_release(draft: *mut c_void) {
     if !draft.is_null() {
         // SAFETY: by this function's requirements.
-        drop(unsafe { KBox::from_raw(draft.cast::<Draft>()) });
+        KBox::into_inner(unsafe { KBox::from_raw(draft.cast::<Draft>()) }).finish();
     }
 }

@@ -16,33 +16,14 @@ pub struct Sample {
     pub writes: u32,
 }
 
-/// A line that is not a sample, with its number.
+/// A line that is not one or two numbers, with its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Error<'a> {
-    /// It is not one or two numbers.
-    Syntax(usize, &'a [u8]),
-    /// It follows other lines and has no end, so the writer may have cut it in two.
-    Cut(usize, &'a [u8]),
-}
+pub struct Error<'a>(pub usize, pub &'a [u8]);
 
 impl fmt::Display for Error<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Error::Syntax(line, text) => {
-                write!(
-                    f,
-                    "line {line}: {} is not ADDRESS or ADDRESS WRITES",
-                    Quoted(text)
-                )
-            }
-            Error::Cut(line, text) => {
-                write!(
-                    f,
-                    "line {line}: {} has no newline, so it may be cut short",
-                    Quoted(text)
-                )
-            }
-        }
+        let (line, text) = (self.0, Quoted(self.1));
+        write!(f, "line {line}: {text} is not ADDRESS or ADDRESS WRITES")
     }
 }
 
@@ -52,11 +33,7 @@ pub fn parse(text: &[u8]) -> impl Iterator<Item = Result<Sample, Error<'_>>> + C
         .zip(text.split_inclusive(|&byte| byte == b'\n'))
         .filter_map(|(line, whole)| {
             let text = trim(whole.split(|&byte| byte == b'#').next().unwrap_or_default());
-            match text {
-                b"" => None,
-                _ if line > 1 && !whole.ends_with(b"\n") => Some(Err(Error::Cut(line, text))),
-                _ => Some(parse_line(line, text).ok_or(Error::Syntax(line, text))),
-            }
+            (!text.is_empty()).then(|| parse_line(line, text).ok_or(Error(line, text)))
         })
 }
 

@@ -539,7 +539,6 @@ fn samples_are_read_as_people_write_them() {
         parse("\u{feff}# address writes\r\n\r\n  8192\t3 # hot\r\n0X3000 99999999999\n"),
         Ok(vec![sample(3, 8192, 3), sample(4, 0x3000, u32::MAX)])
     );
-    assert_eq!(parse("1\n2 -3\n"), Err(Error::Syntax(2, b"2 -3")));
-    assert_eq!(parse("1 2 3\n"), Err(Error::Syntax(1, b"1 2 3")));
-    assert_eq!(parse("0x1000\n0x20"), Err(Error::Cut(2, b"0x20")));
+    assert_eq!(parse("1\n2 -3\n"), Err(Error(2, b"2 -3")));
+    assert_eq!(parse("1 2 3\n"), Err(Error(1, b"1 2 3")));
 }
