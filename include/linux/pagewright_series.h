@@ -10,6 +10,37 @@
 #include <linux/mm.h>
 #include <linux/version.h>
 
+/* Neither series has a way to try the locks that a writer takes. */
+static inline bool mmap_write_trylock(struct mm_struct *mm)
+{
+	if (!down_write_trylock(&mm->mmap_lock))
+		return false;
+	mm_lock_seqcount_begin(mm);
+	return true;
+}
+
+/* vma_start_write(), unless a fault holds the VMA's lock. */
+static inline bool vma_start_write_trylock(struct vm_area_struct *vma)
+{
+	bool is_free = true;
+
+	mmap_assert_write_locked(vma->vm_mm);
+#if defined(CONFIG_PER_VMA_LOCK) && LINUX_VERSION_MAJOR >= 7
+	is_free = atomic_cmpxchg(&vma->vm_refcnt.refs, 1, 1 | VM_REFCNT_EXCLUDE_READERS_FLAG) == 1;
+	if (is_free) {
+		WRITE_ONCE(vma->vm_lock_seq, vma->vm_mm->mm_lock_seq.sequence);
+		atomic_set_release(&vma->vm_refcnt.refs, 1);
+	}
+#elif defined(CONFIG_PER_VMA_LOCK)
+	is_free = down_write_trylock(&vma->vm_lock->lock);
+	if (is_free) {
+		WRITE_ONCE(vma->vm_lock_seq, vma->vm_mm->mm_lock_seq.sequence);
+		up_write(&vma->vm_lock->lock);
+	}
+#endif
+	return is_free;
+}
+
 #if LINUX_VERSION_MAJOR >= 7
 
 #define mm_flag_word(mm)			ACCESS_PRIVATE(&(mm)->flags, __mm_flags)

@@ -5,6 +5,7 @@
  */
 #include "helpers.h"
 
+#include <linux/delay.h>
 #include <linux/mmu_notifier.h>
 #include <linux/pagewalk.h>
 #include <linux/rmap.h>
@@ -259,6 +260,20 @@ static int skips(unsigned long start, unsigned long end, struct mm_walk *walk)
 	       (flags & (VM_IO | VM_PFNMAP | VM_MIXEDMAP | VM_HUGETLB | VM_SHADOW_STACK));
 }
 
+/*
+ * A process can hold its own locks for as long as it likes, so the sampler only tries them. It is
+ * @patient for some milliseconds where it has just let a waiter in, which is most likely done soon.
+ */
+static bool try_lock(struct mm_struct *mm, bool write, bool patient)
+{
+	for (int naps = patient ? 20 : 0; !(write ? mmap_write_trylock(mm) : mmap_read_trylock(mm)); ) {
+		if (!naps--)
+			return false;
+		usleep_range(100, 200);
+	}
+	return true;
+}
+
 /* Clears the dirty bits of @mm, and shows their frames to @written, if given, under a spinlock. */
 int pagewright_wear_take_dirty(struct mm_struct *mm, unsigned long turn, unsigned long turns,
 			       void (*written)(void *closure, unsigned long pfn, unsigned long count),
@@ -274,8 +289,8 @@ int pagewright_wear_take_dirty(struct mm_struct *mm, unsigned long turn, unsigne
 	int stopped;
 
 	do {
-		if (mmap_read_lock_killable(mm))
-			return -EINTR;
+		if (!try_lock(mm, false, state.next || !(current->flags & PF_KTHREAD)))
+			return -EBUSY;
 		stopped = walk_page_range(mm, state.next, TASK_SIZE_MAX, &ops, &state);
 		mmap_read_unlock(mm);
 	} while (stopped > 0 && state.next < TASK_SIZE_MAX);
@@ -379,10 +394,11 @@ static int quieten_pud(pud_t *pud, unsigned long address, unsigned long end, str
 	return IS_ENABLED(CONFIG_PREEMPT_RT);
 }
 
-/* Whoever has locked memory has asked for no faults. */
+/* Whoever has locked memory has asked for no faults. A fault that is under way may last for ever. */
 static int skips_quietening(unsigned long start, unsigned long end, struct mm_walk *walk)
 {
-	return skips(start, end, walk) || (walk->vma->vm_flags & VM_LOCKED) || end - start < PMD_SIZE;
+	return skips(start, end, walk) || (walk->vma->vm_flags & VM_LOCKED) || end - start < PMD_SIZE ||
+	       !vma_start_write_trylock(walk->vma);
 }
 
 /* The write locks keep out faults, one of which may have passed its hook already. */
@@ -391,7 +407,8 @@ int pagewright_wear_quieten(struct mm_struct *mm)
 	static const struct mm_walk_ops ops = {
 		.pud_entry = quieten_pud,
 		.test_walk = skips_quietening,
-		.walk_lock = PGWALK_WRLOCK,
+		/* The mmap lock is held for writing, and skips_quietening() takes each VMA's. */
+		.walk_lock = PGWALK_RDLOCK,
 	};
 	unsigned long next = 0;
 	int stopped;
@@ -400,8 +417,8 @@ int pagewright_wear_quieten(struct mm_struct *mm)
 		static_branch_enable(&wbuddy_quiet_key);
 	set_bit(MMF_HAS_QUIET_TABLES, mm_flag_word(mm));
 	do {
-		if (mmap_write_lock_killable(mm))
-			return -EINTR;
+		if (!try_lock(mm, true, next))
+			return -EBUSY;
 		/* A secondary MMU would go on writing, or would have to be made to fault too. */
 		stopped = mm_has_notifiers(mm) ? 0 : walk_page_range(mm, next, TASK_SIZE_MAX, &ops, &next);
 		mmap_write_unlock(mm);

@@ -3,9 +3,12 @@
 
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use kernel::prelude::*;
 use pagewright::owner;
 use pagewright_core::{GroupId, Pfn, PfnRange};
 use pagewright_sys::cgroup::for_each_mm;
+use pagewright_sys::machine::task_is_dying;
+use pagewright_sys::mm::LiveMm;
 use pagewright_sys::ranked;
 
 use crate::stat::Stat;
@@ -54,32 +57,36 @@ fn revisit() -> sys::Revisit {
     }
 }
 
+/// A process whose address space is locked keeps its dirty bits for a later round.
+fn each_process(groups: &[GroupId], mut walk: impl FnMut(LiveMm<'_>) -> Result) {
+    for &id in groups {
+        for_each_mm(id, |mm| {
+            let _ = walk(mm);
+            !task_is_dying()
+        });
+    }
+}
+
 /// Clears the dirty bits of these groups' processes, and counts nothing. To note that the pages are
 /// not cold costs half as much again, so that is done only a few times in the age of cold data.
 pub(crate) fn forget(groups: &[GroupId]) {
     let notes = records::rounds() % usize::from(records::COLD_AGE / 4) == 0;
     let disturb = notes.then_some(records::disturb);
-    for &id in groups {
-        for_each_mm(id, |mm| sys::take_dirty(mm, revisit(), disturb).is_ok());
-    }
+    each_process(groups, |mm| sys::take_dirty(mm, revisit(), disturb));
 }
 
 /// Write-protects the page tables of these groups' processes in which no sample has found a write
 /// since the last call. The sampler then passes over those until a fault.
 pub(crate) fn quieten(groups: &[GroupId]) {
-    for &id in groups {
-        for_each_mm(id, |mm| sys::quieten(mm).is_ok());
-    }
+    each_process(groups, sys::quieten);
 }
 
 /// Counts and clears the dirty bits of these groups' processes, and returns the sample's size.
 pub(crate) fn collect(groups: &[GroupId]) -> u64 {
     let mut written = COPIED.swap(0, Relaxed);
-    for &id in groups {
-        for_each_mm(id, |mm| {
-            sys::take_dirty(mm, revisit(), Some(|frames| written += note(frames))).is_ok()
-        });
-    }
+    each_process(groups, |mm| {
+        sys::take_dirty(mm, revisit(), Some(|frames| written += note(frames)))
+    });
     Stat::Sampled.add(written);
     written
 }

@@ -24,7 +24,7 @@ pub struct Revisit {
 }
 
 /// Moves the dirty bits of writable mappings of frames that wear to their folios, and shows `written` the frames,
-/// under a page table lock. It fails if the task is killed.
+/// under a page table lock. It fails if the address space is locked.
 pub fn take_dirty<F: FnMut(PfnRange)>(
     mm: LiveMm<'_>,
     Revisit { turn, turns }: Revisit,
@@ -46,7 +46,7 @@ pub fn take_dirty<F: FnMut(PfnRange)>(
 }
 
 /// Write-protects the page tables in which [`take_dirty`] has found nothing since the last call, and
-/// marks them as quiet. It fails if the task is killed.
+/// marks them as quiet. It fails if the address space is locked.
 pub fn quieten(mm: LiveMm<'_>) -> Result {
     // SAFETY: by the address space's invariant.
     to_result(unsafe { c::pagewright_wear_quieten(mm.as_raw()) })

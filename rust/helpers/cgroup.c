@@ -136,7 +136,8 @@ void pagewright_group_for_each_mm(unsigned int group,
 			continue;
 		if (rcu_access_pointer(mm->owner) == task)
 			more = visit(closure, mm);
-		mmput(mm);
+		/* The last user tears it down, which can wait for the process's own I/O. */
+		mmput_async(mm);
 	}
 	css_task_iter_end(&tasks);
 	css_put(css);
