@@ -4,10 +4,13 @@
 
 #include <linux/cma.h>
 #include <linux/cma_global.h>
+#include <linux/efi.h>
 #include <linux/memblock.h>
 #include <linux/of_fdt.h>
 #include <linux/of_reserved_mem.h>
 #include <linux/sort.h>
+#include <asm/sections.h>
+#include <asm/setup.h>
 
 #include "../../rust/helpers/mm/internals.h"
 
@@ -31,6 +34,23 @@ early_param("cma_global.mode", note_mode);
 const struct pagewright_cma_boot *pagewright_cma_booted(void)
 {
 	return &boot;
+}
+
+/* Where the kernel is, if KASLR has chosen that, and otherwise nowhere. */
+static struct pagewright_cma_span __init random_image(void)
+{
+#if defined(CONFIG_RANDOMIZE_BASE) && defined(CONFIG_X86)
+	bool is_random = boot_params.hdr.loadflags & KASLR_FLAG;
+#elif defined(CONFIG_RANDOMIZE_BASE)
+	/* Only the EFI stub moves the image. Without it, just the virtual address is random. */
+	bool is_random = kaslr_enabled() && efi_enabled(EFI_BOOT);
+#else
+	bool is_random = false;
+#endif
+
+	if (!is_random)
+		return (struct pagewright_cma_span){};
+	return (struct pagewright_cma_span){ __pa_symbol(_text), __pa_symbol(_end) };
 }
 
 /*
@@ -60,7 +80,7 @@ void __init cma_global_reserve(void)
 		else if (count < ARRAY_SIZE(free))
 			free[count++] = (struct pagewright_cma_span){ start, end };
 	}
-	pagewright_hook_cma_plan(areas_text, mode_text, free, count, granule, &boot);
+	pagewright_hook_cma_plan(areas_text, mode_text, free, count, random_image(), granule, &boot);
 
 	for (i = 0; i < boot.count; i++) {
 		u64 base = boot.areas[i].start, size = boot.areas[i].end - base;

@@ -32,7 +32,8 @@ struct pagewright_cma_boot {
 
 const struct pagewright_cma_boot *pagewright_cma_booted(void);
 void pagewright_hook_cma_plan(const char *areas, const char *mode,
-			      const struct pagewright_cma_span *free, size_t count, u64 granule,
+			      const struct pagewright_cma_span *free, size_t count,
+			      struct pagewright_cma_span random_image, u64 granule,
 			      struct pagewright_cma_boot *boot);
 int pagewright_cma_node(unsigned long pfn);
 bool pagewright_cma_same_zone(unsigned long pfn, unsigned long other);

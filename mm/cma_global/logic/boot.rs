@@ -52,6 +52,10 @@ pub enum Fault<'a> {
     NoRoom(u64, u64),
     /// The first size is wanted, and only the second can be spared.
     TooMuch(u64, u64),
+    /// This item has a base, and on some boots the kernel is there.
+    RandomBase(&'a [u8]),
+    /// The first size is wanted in one piece, and only the second is left wherever the kernel lands.
+    RandomRoom(u64, u64),
 }
 
 impl fmt::Display for Fault<'_> {
@@ -87,6 +91,14 @@ impl fmt::Display for Fault<'_> {
                     f,
                     "{wanted}M must be adjacent, and the longest free range has {longest}M"
                 )
+            }
+            Fault::RandomBase(item) => {
+                let item = Quoted(item);
+                write!(f, "{item} has a base, and KASLR may load the kernel there; add nokaslr, or leave the base out")
+            }
+            Fault::RandomRoom(wanted, sure) => {
+                let (wanted, sure) = (wanted >> 20, sure >> 20);
+                write!(f, "{wanted}M must be adjacent, and KASLR may leave only {sure}M; add nokaslr, or ask for less")
             }
             Fault::TooMuch(wanted, spare) => {
                 write!(
@@ -141,13 +153,36 @@ fn gaps<'a>(free: &'a [Span], taken: &'a [Span]) -> impl Iterator<Item = Span> +
     })
 }
 
+/// The longest free range that is left wherever a kernel as large as `image` is loaded.
+fn sure_room(free: &[Span], image: Span, granule: u64) -> u64 {
+    // What was rounded off the free ranges, and what the kernel reserves next to itself.
+    let slack = 2 * granule;
+    let near = Span {
+        start: image.start.saturating_sub(slack),
+        end: image.end.saturating_add(slack),
+    };
+    let sizes = |is_near: bool| {
+        let ranges = free.iter().filter(move |range| range.overlaps(near) == is_near);
+        ranges.map(|range| range.size())
+    };
+    let (mut longest, mut second) = (sizes(true).sum::<u64>() + image.size(), 0);
+    for size in sizes(false) {
+        (longest, second) = (longest.max(size), second.max(longest.min(size)));
+    }
+    second.max(longest.saturating_sub(near.size()) / 2)
+}
+
 /// Lays out the areas that `text` asks for, and returns them in order of address.
 ///
 /// An item without a base follows the one before it. Those that come before any base go together,
 /// as high as they fit. `free` is the free memory, in whole granules, with neighbours merged.
+///
+/// `random_image` is where the kernel is, if that is elsewhere on each boot. What would fit on only
+/// some boots is refused on all.
 pub fn plan<'a, 'b>(
     text: &'a [u8],
     free: &[Span],
+    random_image: Option<Span>,
     granule: u64,
     areas: &'b mut [Span; MAX_AREAS],
 ) -> Result<&'b [Span], Fault<'a>> {
@@ -157,6 +192,9 @@ pub fn plan<'a, 'b>(
         let item = parse_item(word).ok_or(Fault::Syntax(word))?;
         if item.size % granule != 0 || item.base.is_some_and(|base| base % granule != 0) {
             return Err(Fault::Unaligned(word, granule));
+        }
+        if item.base.is_some() && random_image.is_some() {
+            return Err(Fault::RandomBase(word));
         }
         placed |= item.base.is_some();
         next = item.base.unwrap_or(next);
@@ -195,6 +233,10 @@ pub fn plan<'a, 'b>(
 
     let (floating, fixed) = areas.split_at_mut(floating);
     if let Some(size) = floating.last().map(|last| last.end) {
+        let sure = random_image.map(|image| sure_room(free, image, granule));
+        if let Some(sure) = sure.filter(|&sure| sure < size) {
+            return Err(Fault::RandomRoom(size, sure));
+        }
         let top = gaps(free, fixed)
             .filter(|gap| gap.size() >= size)
             .map(|gap| gap.end)

@@ -36,6 +36,7 @@ unsafe extern "C" fn pagewright_hook_cma_plan(
     mode: *const c_char,
     free: *const Span,
     count: usize,
+    image: Span,
     granule: u64,
     boot: *mut c::pagewright_cma_boot,
 ) {
@@ -68,7 +69,8 @@ unsafe extern "C" fn pagewright_hook_cma_plan(
     }
     // SAFETY: the items have the same layout, C's array is no shorter, and this borrow replaces that of the field.
     let planned = unsafe { &mut *core::ptr::from_mut(&mut boot.areas).cast::<[Span; MAX_AREAS]>() };
-    match areas.map(|text| plan(text, free, granule, planned)) {
+    let random_image = (image != Span::default()).then_some(image);
+    match areas.map(|text| plan(text, free, random_image, granule, planned)) {
         Some(Ok(areas)) => boot.count = areas.len(),
         Some(Err(fault)) => complain(format_args!("cma_global: {fault}")),
         None => {}

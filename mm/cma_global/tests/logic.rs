@@ -231,7 +231,7 @@ proptest! {
         text in "([0-9]{1,2}x)?[0-9]{1,3}[MG]?(@[0-9]{1,4}M)?(,([1-4]x)?[0-9]?[2468]M(@[0-9]{0,2}[02468]M)?){0,3}|[-0-9xXMEG@, ]{0,30}",
     ) {
         let mut areas = [Span::default(); MAX_AREAS];
-        if let Ok(areas) = plan(text.as_bytes(), &FREE, 2 * M, &mut areas) {
+        if let Ok(areas) = plan(text.as_bytes(), &FREE, None, 2 * M, &mut areas) {
             prop_assert!(areas.windows(2).all(|pair| pair[0].end <= pair[1].start));
             for area in areas {
                 prop_assert!(area.start < area.end && (area.start | area.end) % (2 * M) == 0);
@@ -397,7 +397,7 @@ const FREE: [Span; 2] = [
 fn planned(text: &str) -> Result<Vec<(u64, u64)>, String> {
     let mut areas = [Span::default(); MAX_AREAS];
     let areas =
-        plan(text.as_bytes(), &FREE, 2 * M, &mut areas).map_err(|fault| fault.to_string())?;
+        plan(text.as_bytes(), &FREE, None, 2 * M, &mut areas).map_err(|fault| fault.to_string())?;
     Ok(areas
         .iter()
         .map(|area| (area.start / M, area.end / M))
@@ -440,6 +440,24 @@ fn a_bad_boot_line_names_its_fault() {
     ] {
         let message = planned(text).unwrap_err();
         assert!(message.contains(cause), "{text}: {message}");
+    }
+}
+
+#[test]
+fn wherever_kaslr_puts_the_kernel_the_outcome_is_the_same() {
+    let span = |start: u64, end: u64| Span { start: start * M, end: end * M };
+    for base in (16..960).step_by(2) {
+        let pieces = [span(16, base), span(base + 40, 1000), span(4096, 4296)];
+        let free = Vec::from_iter(pieces.into_iter().filter(|it| it.start < it.end));
+        let outcome = |text: &str| {
+            let (image, mut areas) = (span(base, base + 39), [Span::default(); MAX_AREAS]);
+            let areas = plan(text.as_bytes(), &free, Some(image), 2 * M, &mut areas);
+            areas.map(<[Span]>::len).map_err(|fault| fault.to_string())
+        };
+        assert_eq!(outcome("4x116M"), Ok(4), "with the kernel at {base}M");
+        for text in ["8M@128M", "8M@4G", "4x120M"] {
+            assert!(outcome(text).unwrap_err().contains("add nokaslr"), "{text} at {base}M");
+        }
     }
 }
 
