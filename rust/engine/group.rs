@@ -59,13 +59,16 @@ pub(crate) enum Standing {
     Withheld,
 }
 
+/// A group's placements, by [`Mode`].
+pub(crate) type Placements = [Option<Shared<Placement>>; Mode::ALL.len()];
+
 /// A snapshot of a group's settings. A placement that would constrain nothing is absent.
 #[derive(Clone)]
 pub(crate) struct View {
     /// See [`pagewright_core::hierarchy::Grant::domain`].
     pub(crate) domain: GroupId,
     pub(crate) standing: Standing,
-    pub(crate) placements: [Option<Shared<Placement>>; Mode::ALL.len()],
+    pub(crate) placements: Placements,
 }
 
 /// What is counted for each group, in pages unless it says otherwise.
@@ -121,6 +124,8 @@ const DEBT: usize = COUNTERS + WORKERS;
 struct Slot {
     /// [`LIVE`], [`SHARED`], [`WITHHELD`], and a bit for each [`Mode`] that has a placement.
     state: AtomicU8,
+    /// [`MADE`], [`WRITTEN`] and [`REMOVED`].
+    life: AtomicU8,
     /// See [`Group::generation`].
     generation: AtomicU64,
     /// 0 for the root.
@@ -137,6 +142,12 @@ struct Slot {
 const LIVE: u8 = 1 << Mode::ALL.len();
 const SHARED: u8 = LIVE << 1;
 const WITHHELD: u8 = LIVE << 2;
+
+/// The cgroup exists. It is *new* until it is [`LIVE`] too.
+const MADE: u8 = 1;
+/// It may have settings.
+const WRITTEN: u8 = 2;
+const REMOVED: u8 = 4;
 
 static NEXT_GENERATION: AtomicU64 = AtomicU64::new(1);
 
@@ -157,13 +168,52 @@ impl Group {
         (slot.state.load(Acquire) != 0).then_some(Group { id, slot })
     }
 
-    /// The group with this id, or else the root.
+    /// The group with this id. In place of a [new](Group::new_ones) one it is the nearest ancestor,
+    /// and in place of one that is gone it is the root.
     #[inline]
     pub fn or_root(id: GroupId) -> Option<Group> {
-        Group::get(id).or_else(|| Group::get(GroupId::ROOT))
+        Group::get(id).or_else(|| Group::stand_in(id))
     }
 
-    /// Resets the slot for `id`. The group exists once it has a view.
+    #[inline(never)]
+    fn stand_in(id: GroupId) -> Option<Group> {
+        let above = |&id: &GroupId| Group::made(id)?.parent_id();
+        let mut lineage = core::iter::successors(Some(id), above).take(GroupId::LIMIT);
+        lineage.find_map(Group::get).or_else(|| Group::get(GroupId::ROOT))
+    }
+
+    /// The group with this id, even if it is new.
+    pub(crate) fn made(id: GroupId) -> Option<Group> {
+        let slot = SLOTS.get(id)?;
+        (slot.life.load(Acquire) & MADE != 0).then_some(Group { id, slot })
+    }
+
+    /// The groups that have been made, and that the settings do not know of yet.
+    pub(crate) fn new_ones() -> impl Iterator<Item = Group> {
+        SLOTS.ids().filter(|&id| Group::get(id).is_none()).filter_map(Group::made)
+    }
+
+    /// Lets others find a group that has been [prepared](Group::prepare).
+    pub(crate) fn set_made(self) {
+        self.slot.life.store(MADE, Release);
+    }
+
+    /// Comes before a change of the group's settings, and fails if it is being removed.
+    pub(crate) fn set_written(self) -> Result {
+        let is_removed = self.slot.life.fetch_or(WRITTEN, Relaxed) & REMOVED != 0;
+        (!is_removed).then_some(()).ok_or(ENODEV)
+    }
+
+    /// Refuses all further changes, and tells whether there may have been any.
+    pub(crate) fn set_removed(self) -> bool {
+        self.slot.life.fetch_or(REMOVED, Relaxed) & WRITTEN != 0
+    }
+
+    pub(crate) fn is_removed(self) -> bool {
+        self.slot.life.load(Relaxed) & REMOVED != 0
+    }
+
+    /// Resets the slot for `id`.
     pub(crate) fn prepare(id: GroupId, parent: Option<GroupId>) -> Result<Group> {
         let slot = SLOTS.ensure(id)?;
         slot.numbers.ensure()?;
@@ -198,6 +248,7 @@ impl Group {
 
     /// Ends the group. Its parent keeps its counts.
     pub(crate) fn withdraw(self) {
+        self.slot.life.store(0, Release);
         self.slot.state.store(0, Release);
         self.slot.view.publish(None);
         for counter in 0..COUNTERS {
@@ -215,7 +266,11 @@ impl Group {
 
     /// The parent, except of the root.
     pub fn parent(self) -> Option<Group> {
-        Group::get(GroupId::unless_zero(self.slot.parent.load(Relaxed))?)
+        Group::get(self.parent_id()?)
+    }
+
+    fn parent_id(self) -> Option<GroupId> {
+        GroupId::unless_zero(self.slot.parent.load(Relaxed))
     }
 
     /// This group and its ancestors, upwards.

@@ -11,7 +11,7 @@ use pagewright_sys::scope::SwapSlot;
 use pagewright_sys::zone::{Zone, ZoneId, ZoneLock};
 
 use crate::alloc::{fast_path, lists, ranking};
-use crate::cgroup::settings;
+use crate::cgroup::{hotplug, lifetime};
 use crate::fault_inject::Hook;
 use crate::group::{Group, Standing};
 use crate::indexes::INDEXES;
@@ -46,7 +46,7 @@ impl Hooks for Engine {
     }
 
     fn constrains(group: GroupId) -> bool {
-        Group::get(group).is_some_and(has_own_frames) || ranker::active().is_some()
+        Group::or_root(group).is_some_and(has_own_frames) || ranker::active().is_some()
     }
 
     #[inline(always)]
@@ -107,22 +107,26 @@ impl Hooks for Engine {
     }
 
     fn group_added(group: GroupId, parent: GroupId) -> Result {
-        settings::add_group(group, parent)
+        lifetime::add_group(group, parent)
     }
 
     fn group_entered(group: GroupId) {
         reclaim::prepare_for(group);
     }
 
-    fn group_removed(group: GroupId) {
-        settings::retire_group(group);
+    fn group_removed(group: GroupId) -> bool {
+        lifetime::remove_group(group)
+    }
+
+    fn group_settles(group: GroupId) -> Result {
+        lifetime::settle_group(group)
     }
 
     fn group_freed(group: GroupId) {
-        settings::forget_group(group);
+        lifetime::forget_group(group);
     }
 
     fn memory_changes(cpus: CpusLocked<'_>, change: Hotplug) -> Result {
-        settings::follow_memory(cpus, change)
+        hotplug::follow_memory(cpus, change)
     }
 }

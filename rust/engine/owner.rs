@@ -375,11 +375,14 @@ pub(crate) fn forget_all() {
     rewrite(|record| (record != 0).then_some(0));
 }
 
-/// Lets a new group own pages. Like [`reparent`], it runs under the settings mutex.
+/// Lets a new group own pages, unless that takes a sweep. Like [`admit`] and [`reparent`], it runs
+/// under the settings mutex.
+pub(crate) fn admit_quickly(group: GroupId) -> bool {
+    TAGS.assign(group)
+}
+
+/// The same, after a sweep of all records if the tags have run out.
 pub(crate) fn admit(group: GroupId) -> Result {
-    if group.index() >= GroupId::LIMIT {
-        return Err(ENOSPC);
-    }
     if !TAGS.assign(group) {
         rewrite(|old| Some(Owner::recorded(old).record()).filter(|&new| new != old));
         TAGS.recycle();

@@ -184,7 +184,7 @@ impl Withheld for Hooks {
     }
 
     fn spares_group(group: GroupId) -> bool {
-        Group::get(group).is_some_and(|group| group.standing() == Standing::Withheld)
+        Group::or_root(group).is_some_and(|group| group.standing() == Standing::Withheld)
     }
 
     fn killed_in_open() {

@@ -5,10 +5,46 @@
 #include <linux/hash.h>
 #include <linux/sched/mm.h>
 #include <linux/slab.h>
+#include <linux/task_work.h>
 
 #ifdef CONFIG_CPUSETS
 #include <../kernel/cgroup/cpuset-internal.h>
 #endif
+
+static void settle_later(struct work_struct *work)
+{
+	struct pagewright_css *group = container_of(work, struct pagewright_css, later);
+
+	pagewright_hook_group_settles(group->css.id);
+	css_put(&group->css);
+}
+
+/* Takes over a reference. */
+static void queue_settling(struct cgroup_subsys_state *css)
+{
+	if (!queue_work(system_dfl_wq, &container_of(css, struct pagewright_css, css)->later))
+		css_put(css);
+}
+
+void pagewright_group_settle_soon(unsigned int group)
+{
+	struct cgroup_subsys_state *css;
+
+	guard(rcu)();
+	css = css_from_id(group, &palloc_cgrp_subsys);
+	if (css && css_tryget(css))
+		queue_settling(css);
+}
+
+static void settle_on_return(struct callback_head *head)
+{
+	struct cgroup_subsys_state *css = &container_of(head, struct pagewright_css, on_return)->css;
+
+	if (pagewright_hook_group_settles(css->id))
+		queue_settling(css);
+	else
+		css_put(css);
+}
 
 static struct cgroup_subsys_state *palloc_css_alloc(struct cgroup_subsys_state *parent)
 {
@@ -17,6 +53,8 @@ static struct cgroup_subsys_state *palloc_css_alloc(struct cgroup_subsys_state *
 	if (!group)
 		return ERR_PTR(-ENOMEM);
 	pagewright_init_workers(group);
+	init_task_work(&group->on_return, settle_on_return);
+	INIT_WORK(&group->later, settle_later);
 	return &group->css;
 }
 
@@ -25,10 +63,16 @@ static int palloc_css_online(struct cgroup_subsys_state *css)
 	return css->parent ? pagewright_hook_group_added(css->id, css->parent->id) : 0;
 }
 
-/* Unlike css_offline(), this runs before rmdir returns. */
+/* Unlike css_offline(), this and the task work run before rmdir returns. */
 static void palloc_css_killed(struct cgroup_subsys_state *css)
 {
-	pagewright_hook_group_removed(css->id);
+	struct pagewright_css *group = container_of(css, struct pagewright_css, css);
+
+	if (!pagewright_hook_group_removed(css->id))
+		return;
+	css_get(css);
+	if ((current->flags & PF_KTHREAD) || task_work_add(current, &group->on_return, TWA_RESUME))
+		queue_settling(css);
 }
 
 static void palloc_css_free(struct cgroup_subsys_state *css)

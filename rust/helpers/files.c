@@ -27,29 +27,42 @@ static ssize_t store(const void *file, unsigned int group, struct file *opened, 
 	return pagewright_hook_file_store(file, group, privileged, text, len, offset, draft) ?: len;
 }
 
+/*
+ * rmdir waits for a file's readers and writers with cgroup_mutex held, and ours can wait for the
+ * settings or for a page. So they hold the group instead of the file.
+ */
+static struct cgroup_subsys_state *let_go_of_file(struct kernfs_open_file *of)
+{
+	struct cgroup_subsys_state *css = of_css(of);
+
+	css_get(css);
+	kernfs_break_active_protection(of->kn);
+	return css;
+}
+
+static void return_to_file(struct kernfs_open_file *of, struct cgroup_subsys_state *css)
+{
+	kernfs_unbreak_active_protection(of->kn);
+	css_put(css);
+}
+
 static int cgroup_show(struct seq_file *seq, void *unused)
 {
-	return pagewright_hook_file_show((void *)seq_cft(seq)->private, seq_css(seq)->id, seq);
+	void *file = (void *)seq_cft(seq)->private;
+	struct cgroup_subsys_state *css = let_go_of_file(seq->private);
+	int error = pagewright_hook_file_show(file, css->id, seq);
+
+	return_to_file(seq->private, css);
+	return error;
 }
 
 static ssize_t cgroup_write(struct kernfs_open_file *of, char *text, size_t len, loff_t offset)
 {
-	return store((void *)of_cft(of)->private, of_css(of)->id, of->file, text, len, offset, NULL);
-}
-
-/* rmdir waits for a file's writers with cgroup_mutex held, so a slow one lets go of the file. */
-static ssize_t cgroup_write_slowly(struct kernfs_open_file *of, char *text, size_t len,
-				   loff_t offset)
-{
-	struct cgroup_subsys_state *css = of_css(of);
 	void *file = (void *)of_cft(of)->private;
-	ssize_t done;
+	struct cgroup_subsys_state *css = let_go_of_file(of);
+	ssize_t done = store(file, css->id, of->file, text, len, offset, NULL);
 
-	css_get(css);
-	kernfs_break_active_protection(of->kn);
-	done = store(file, css->id, of->file, text, len, offset, NULL);
-	kernfs_unbreak_active_protection(of->kn);
-	css_put(css);
+	return_to_file(of, css);
 	return done;
 }
 
@@ -72,7 +85,7 @@ int pagewright_add_cgroup_file(const char *name, unsigned int flags, const void 
 	if (flags & PAGEWRIGHT_FILE_READ)
 		types->seq_show = cgroup_show;
 	if (flags & PAGEWRIGHT_FILE_WRITE)
-		types->write = flags & PAGEWRIGHT_FILE_SLOW ? cgroup_write_slowly : cgroup_write;
+		types->write = cgroup_write;
 	if (flags & PAGEWRIGHT_FILE_NOT_ON_ROOT)
 		types->flags = CFTYPE_NOT_ON_ROOT;
 	if (flags & PAGEWRIGHT_FILE_EVENTS)

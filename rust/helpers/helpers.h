@@ -197,9 +197,11 @@ void pagewright_group_notify(unsigned int group);
 void pagewright_group_zones(unsigned int group, struct pagewright_zones *zones);
 void pagewright_group_for_each_mm(unsigned int group,
 				  bool (*visit)(void *closure, struct mm_struct *mm), void *closure);
+void pagewright_group_settle_soon(unsigned int group);
 int pagewright_hook_group_added(unsigned int group, unsigned int parent);
 void pagewright_hook_group_entered(unsigned int group);
-void pagewright_hook_group_removed(unsigned int group);
+bool pagewright_hook_group_removed(unsigned int group);
+int pagewright_hook_group_settles(unsigned int group);
 void pagewright_hook_group_freed(unsigned int group);
 
 enum { PAGEWRIGHT_WORKERS = 4 };
@@ -207,6 +209,9 @@ enum { PAGEWRIGHT_WORKERS = 4 };
 struct pagewright_css {
 	struct cgroup_subsys_state css;
 	struct cgroup_file events;
+	/* Two ways to call pagewright_hook_group_settles() once cgroup_mutex is free. */
+	struct callback_head on_return;
+	struct work_struct later;
 	/* For the group's frames, and for each set of colours that its mappings can keep to. */
 	struct pagewright_worker {
 		struct work_struct work;
@@ -221,13 +226,19 @@ void pagewright_wait_for_change(const u32 *word, u32 seen, unsigned int ms);
 void pagewright_wake_waiters(void);
 void pagewright_hook_reclaim(unsigned int group, unsigned int worker);
 
+/* settings.c */
+void pagewright_settings_lock(void);
+bool pagewright_settings_trylock(void);
+void pagewright_settings_unlock(void);
+bool pagewright_task_is_trusted(void);
+void pagewright_run_aside(void (*run)(void *closure), void *closure);
+
 /* files.c */
 enum {
 	PAGEWRIGHT_FILE_READ = 1,
 	PAGEWRIGHT_FILE_WRITE = 2,
 	PAGEWRIGHT_FILE_NOT_ON_ROOT = 4,
 	PAGEWRIGHT_FILE_EVENTS = 8,
-	PAGEWRIGHT_FILE_SLOW = 16,
 };
 
 int pagewright_add_cgroup_file(const char *name, unsigned int flags, const void *file);

@@ -29,6 +29,12 @@ pub fn notify(group: GroupId) {
     unsafe { c::pagewright_group_notify(group.0) }
 }
 
+/// Has a worker call [`crate::hooks::Hooks::group_settles`].
+pub fn settle_soon(group: GroupId) {
+    // SAFETY: the helper looks the id up.
+    unsafe { c::pagewright_group_settle_soon(group.0) }
+}
+
 /// Visits the address spaces of the group's own processes, until `visit` returns false.
 pub fn for_each_mm<F: FnMut(LiveMm<'_>) -> bool>(group: GroupId, mut visit: F) {
     /// # Safety

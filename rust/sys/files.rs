@@ -43,10 +43,8 @@ pub type Store = fn(&Write<'_>) -> Result<(), Refusal>;
 /// Where a file appears.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Place {
-    /// In every cgroup, as `palloc.NAME`.
+    /// In every cgroup, as `palloc.NAME`. The group may be removed while the file is in use.
     Groups,
-    /// The same, for a write that can take any time. The group may be removed meanwhile.
-    GroupsSlow,
     /// In every cgroup but the root.
     ChildGroups,
     /// In every cgroup, as the one file that [`crate::cgroup::notify`] is about.
@@ -127,7 +125,6 @@ impl File {
         files.iter().try_for_each(|file| {
             let (add, flags): (unsafe extern "C" fn(_, _, _) -> c_int, c_uint) = match file.place {
                 Place::Groups => (c::pagewright_add_cgroup_file, 0),
-                Place::GroupsSlow => (c::pagewright_add_cgroup_file, c::PAGEWRIGHT_FILE_SLOW),
                 Place::ChildGroups => (
                     c::pagewright_add_cgroup_file,
                     c::PAGEWRIGHT_FILE_NOT_ON_ROOT,

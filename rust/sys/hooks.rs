@@ -119,12 +119,16 @@ pub trait Hooks {
     fn swap_resized(area: usize, slots: usize) -> Result;
     /// Runs a worker that [`crate::worker::wake`] has woken. It may sleep.
     fn reclaim(group: GroupId, worker: usize);
-    /// A group has been made. It may sleep, as may all that follow.
+    /// A group has been made. It may sleep, as may all that follow. This one and the next two run
+    /// under `cgroup_mutex`, for which every `mkdir` and every move of a task waits.
     fn group_added(group: GroupId, parent: GroupId) -> Result;
     /// Tasks have been moved into a group, while some group has a placement.
     fn group_entered(group: GroupId);
-    /// A group has no tasks or children left, and is being removed.
-    fn group_removed(group: GroupId);
+    /// A group has no tasks or children left, and is being removed. True has
+    /// [`Hooks::group_settles`] called before `rmdir` returns.
+    fn group_removed(group: GroupId) -> bool;
+    /// Does what making or removing a group has left to do. After an error a worker tries once more.
+    fn group_settles(group: GroupId) -> Result;
     /// A group's id is about to be reused. The group may never have been added.
     fn group_freed(group: GroupId);
     /// Memory is coming or going. An error keeps it from [coming](Step::Coming).
@@ -253,8 +257,12 @@ pub mod entry {
         H::group_entered(GroupId(group));
     }
 
-    pub unsafe fn group_removed<H: Hooks>(group: c_uint) {
-        H::group_removed(GroupId(group));
+    pub unsafe fn group_removed<H: Hooks>(group: c_uint) -> bool {
+        H::group_removed(GroupId(group))
+    }
+
+    pub unsafe fn group_settles<H: Hooks>(group: c_uint) -> c_int {
+        errno(H::group_settles(GroupId(group)))
     }
 
     pub unsafe fn group_freed<H: Hooks>(group: c_uint) {
@@ -315,7 +323,8 @@ macro_rules! export_hooks {
             pagewright_hook_reclaim = reclaim(group: u32, worker: u32) -> ();
             pagewright_hook_group_added = group_added(group: u32, parent: u32) -> i32;
             pagewright_hook_group_entered = group_entered(group: u32) -> ();
-            pagewright_hook_group_removed = group_removed(group: u32) -> ();
+            pagewright_hook_group_removed = group_removed(group: u32) -> bool;
+            pagewright_hook_group_settles = group_settles(group: u32) -> i32;
             pagewright_hook_group_freed = group_freed(group: u32) -> ();
             pagewright_hook_memory_changes =
                 memory_changes(step: u32, zone: u32, start: usize, end: usize) -> i32;

@@ -21,6 +21,7 @@ pub mod rcu;
 mod refusal;
 pub mod request;
 pub mod scope;
+pub mod settings;
 pub mod withheld;
 pub mod worker;
 pub mod zone;

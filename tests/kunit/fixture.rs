@@ -4,7 +4,8 @@
 use kernel::prelude::*;
 use pagewright::cgroup::files::{store_list, store_map};
 
-use pagewright::{cgroup::settings, indexes};
+use pagewright::cgroup::{lifetime, settings};
+use pagewright::indexes;
 use pagewright_core::{AddressMap, Dimension, GroupId, Order, Pair, Table};
 use pagewright_sys::check;
 use pagewright_sys::files::Write;
@@ -53,7 +54,7 @@ pub(crate) struct TestGroup(pub(crate) GroupId);
 impl TestGroup {
     pub(crate) fn new(number: usize, bins: &str, colors: &str) -> Outcome<TestGroup> {
         let id = GroupId((GroupId::LIMIT / 64 + number) as u32);
-        settings::add_group(id, GroupId::ROOT)?;
+        lifetime::add_group(id, GroupId::ROOT)?;
         let group = TestGroup(id);
         let write = |text: &'_ str, dimension: Dimension, field| {
             store_list(
@@ -86,7 +87,7 @@ impl TestGroup {
 
 impl Drop for TestGroup {
     fn drop(&mut self) {
-        settings::retire_group(self.0);
-        settings::forget_group(self.0);
+        lifetime::remove_group(self.0);
+        lifetime::forget_group(self.0);
     }
 }

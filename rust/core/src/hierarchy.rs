@@ -89,7 +89,6 @@ struct Node {
     parent: Option<GroupId>,
     depth: usize,
     config: GroupConfig,
-    live: bool,
 }
 
 /// The groups and their configs.
@@ -125,7 +124,6 @@ impl Hierarchy {
             parent: None,
             depth: 0,
             config: GroupConfig::default(),
-            live: true,
         });
         Ok(Hierarchy(nodes))
     }
@@ -141,21 +139,8 @@ impl Hierarchy {
             parent: Some(parent),
             depth,
             config: GroupConfig::default(),
-            live: true,
         });
         Ok(())
-    }
-
-    /// Marks a group as being removed, and takes its config away.
-    pub fn retire(&mut self, id: GroupId) -> Option<GroupConfig> {
-        let node = self.0.get_mut(id.index())?.as_mut()?;
-        node.live = false;
-        Some(core::mem::take(&mut node.config))
-    }
-
-    /// Whether a group exists and has not been retired.
-    pub fn is_live(&self, id: GroupId) -> bool {
-        self.node(id).is_some_and(|node| node.live)
     }
 
     /// Removes a group that has no children.

@@ -100,7 +100,10 @@ impl Tags {
     pub fn retire(&self, group: GroupId, parent: GroupId) {
         let heir = self.of(parent);
         let tag = self.of_group[group.index() % COUNT].swap(heir, Relaxed);
-        self.meaning(tag).store(RETIRED | heir, Relaxed);
+        // A group can go before it has been given a tag.
+        if self.meaning(tag).load(Relaxed) == group.0 as u16 {
+            self.meaning(tag).store(RETIRED | heir, Relaxed);
+        }
     }
 
     /// Frees the tags of all groups that are gone. Every record must hold its [`Tags::heir`] by now.

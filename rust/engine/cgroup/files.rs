@@ -9,7 +9,7 @@ use pagewright_core::map_text::{self, Fault, MapError};
 use pagewright_core::set::ListError;
 use pagewright_core::text::{number, trim, Quoted};
 use pagewright_core::{Dimension, GroupId, Set};
-use pagewright_sys::files::{show_last_error, File, Place, Refusal, Write};
+use pagewright_sys::files::{show_last_error, Buffer, File, Place, Refusal, Write};
 use pagewright_sys::machine::{with_boot_parameter, GEOMETRY};
 use pagewright_sys::refuse;
 use pagewright_sys::zone_set::ZoneSet;
@@ -77,9 +77,9 @@ pub(crate) fn register() -> Result {
 }
 
 /// Prints one line, from the settings.
-pub fn show<T: fmt::Display>(
+pub fn show<T: fmt::Display + Send>(
     out: &mut dyn fmt::Write,
-    value: impl FnOnce(&Settings) -> Result<T>,
+    value: impl FnOnce(&Settings) -> Result<T> + Send,
 ) -> Result {
     Ok(writeln!(out, "{}", settings::read(value)??)?)
 }
@@ -124,10 +124,12 @@ fn show_counters<const N: usize>(
 
 fn show_stat(id: GroupId, out: &mut dyn fmt::Write) -> Result {
     show_counters(id, out, &STAT)?;
+    let mut lines = Buffer::default();
     settings::read(|settings| {
         let subtree = settings.subtree(id)?;
-        observers().try_for_each(|observer| observer.stat(&subtree, out))
-    })?
+        observers().try_for_each(|observer| observer.stat(&subtree, &mut lines))
+    })??;
+    Ok(write!(out, "{lines}")?)
 }
 
 /// Reads a decimal number, or a hexadecimal one after `0x`.

@@ -98,8 +98,8 @@ impl InheritedSetting {
                     )
                 })? as u8,
         };
-        Ok(settings::locked(|cpus, settings| {
-            settings.check_live(group)?;
+        settings::locked(|cpus, settings| {
+            settings.begin_change(group)?;
             let word = 1u32.checked_shl(written.into()).unwrap_or(0);
             let lingering = if privileged {
                 0
@@ -107,8 +107,8 @@ impl InheritedSetting {
                 self.lingering.load(Relaxed) | word
             };
             self.lingering.store(lingering, Relaxed);
-            self.set(cpus, settings.hierarchy(), group, written)
-        })?)
+            self.set(cpus, &settings.hierarchy, group, written)
+        })
     }
 
     fn set(
@@ -162,6 +162,10 @@ impl GroupObserver for InheritedSetting {
             .store(if group == GroupId::ROOT { 0 } else { INHERIT }, Relaxed);
         self.resolve(group, parent);
         Ok(())
+    }
+
+    fn group_joined(&self, group: GroupId, parent: GroupId) {
+        self.resolve(group, Some(parent));
     }
 
     fn group_removed(&self, cpus: CpusLocked<'_>, hierarchy: &Hierarchy, group: GroupId) {

@@ -2,8 +2,11 @@
 //! What is written to the `palloc` controller, and how it comes into force.
 
 pub mod counters;
+mod draft;
 pub mod files;
+pub(crate) mod hotplug;
 pub mod inherited;
+pub mod lifetime;
 pub mod observer;
 mod publish;
 pub mod settings;

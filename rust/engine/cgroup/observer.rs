@@ -13,15 +13,19 @@ use pagewright_sys::lazy::Once;
 use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::zone::LockableZone;
 
-/// Follows the life of every group. All of it runs under the settings mutex, and may sleep.
+/// Follows the life of every group. All of it may sleep, and all but the first runs under the
+/// settings mutex.
 pub trait GroupObserver: Sync {
     /// Resets the state for a new group, whose id may have been used before. If the group is
-    /// refused after all, nothing more is heard of it.
+    /// refused after all, nothing more is heard of it. This runs under `cgroup_mutex`.
     fn group_added(&self, _group: GroupId, _parent: Option<GroupId>) -> Result {
         Ok(())
     }
 
-    /// The group's directory is gone, and it has no tasks.
+    /// The settings know of the group from now on. They may have changed since it was added.
+    fn group_joined(&self, _group: GroupId, _parent: GroupId) {}
+
+    /// The group's directory is gone, and it has no tasks. This is left out if it never had a setting.
     fn group_removed(&self, _cpus: CpusLocked<'_>, _groups: &Hierarchy, _group: GroupId) {}
 
     /// The group's id is about to be free. Its children have gone before it.

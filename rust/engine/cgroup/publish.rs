@@ -13,6 +13,7 @@ use pagewright_sys::rcu::Prepared;
 use pagewright_sys::zone::{drain_placed_pages, frame_is_online, LockableZone, Zone};
 use pagewright_sys::zone_set::ZoneSet;
 
+use super::draft::{Draft, Outline};
 use crate::group::{Group, Mode, Standing, View};
 use crate::indexes::{self, INDEXES};
 use crate::{owner, pollution, ranker, withheld};
@@ -20,14 +21,14 @@ use crate::{owner, pollution, ranker, withheld};
 /// The maps, and the memory that they were laid over.
 pub(super) struct Memory {
     pub(super) layout: Shared<Layout>,
-    pub(super) present: PresentClasses,
+    pub(super) present: Shared<PresentClasses>,
     /// Frames that are about to come online.
     pub(super) incoming: PfnRange,
 }
 
 impl Memory {
     pub(super) fn survey(layout: Shared<Layout>, incoming: PfnRange) -> Result<Memory> {
-        let present = PresentClasses::new(&layout, windows(&layout, incoming))?;
+        let present = share(PresentClasses::new(&layout, windows(&layout, incoming))?)?;
         Ok(Memory {
             layout,
             present,
@@ -88,7 +89,7 @@ pub(super) struct Plan<'a> {
 
 impl Plan<'_> {
     /// The frames and the order of a placement, unless it would change nothing.
-    fn outline(&self, grant: &Grant, mode: Mode) -> Option<(Frames, Spread)> {
+    fn outline(&self, grant: &Grant, mode: Mode) -> Option<Outline> {
         let hints = self.restricting && grant.restricted != grant.effective[Dimension::Color];
         let in_turn = |colors: Set| {
             let frames = Pair([grant.effective[Dimension::Bin], colors]);
@@ -116,8 +117,9 @@ impl Plan<'_> {
         }
     }
 
-    /// A group's view, which shares what it can with the `known` ones.
-    fn view(&self, grant: &Grant, known: [Option<&View>; 2]) -> Result<View> {
+    /// A group's view, which shares what it can with the `known` ones. With a `draft`, a placement
+    /// that would have to be built is ordered there instead, and the view is of no use.
+    fn view(&self, group: Group, grant: &Grant, known: [Option<&View>; 2], mut draft: Option<&mut Draft>) -> Result<View> {
         let Memory {
             layout, present, ..
         } = self.memory;
@@ -126,21 +128,30 @@ impl Plan<'_> {
             standing: self.standing(grant),
             placements: Default::default(),
         };
-        for mode in Mode::ALL {
-            let Some((frames, spread)) = self.outline(grant, mode) else {
+        let above = group.parent().and_then(|parent| self.grants[parent.id()].as_ref());
+        for (place, mode) in Mode::ALL.into_iter().enumerate() {
+            let Some(outline @ (frames, spread)) = self.outline(grant, mode) else {
                 continue;
             };
             let fits = |placement: &&Shared<Placement>| {
                 Shared::ptr_eq(placement.layout(), layout)
-                    && (*placement.frames(), placement.spread()) == (frames, spread)
+                    && (*placement.frames(), placement.spread()) == outline
             };
-            let mut known = known
-                .iter()
-                .filter_map(|view| (*view)?.placements[mode as usize].as_ref());
-            view.placements[mode as usize] = Some(match known.find(fits) {
-                Some(placement) => placement.clone(),
-                None => share(Placement::new(layout, present, frames, spread)?)?,
-            });
+            let found = (known.iter().flatten().map(|view| &view.placements))
+                .chain(draft.as_ref().and_then(|draft| draft.built(group.id())))
+                .filter_map(|placements| placements[place].as_ref())
+                .find(fits)
+                .cloned();
+            view.placements[place] = match (found, &mut draft) {
+                (Some(placement), _) => Some(placement),
+                (None, None) => Some(share(Placement::new(layout, present, frames, spread)?)?),
+                // It will share its parent's.
+                _ if above.is_some_and(|above| self.outline(above, mode) == Some(outline)) => None,
+                (None, Some(draft)) => {
+                    draft.order(group.id(), place, outline, (layout.clone(), present.clone()))?;
+                    None
+                }
+            };
         }
         Ok(view)
     }
@@ -182,6 +193,8 @@ type Changed = Table<(Group, Option<Prepared<View>>)>;
 #[derive(Default)]
 pub(super) struct Published {
     views: Table<Option<View>>,
+    /// That of the change which is under way, if it has one.
+    pub(super) draft: Option<Draft>,
     /// The layout whose memory has owner records, while the hooks are active.
     hooked: Option<Shared<Layout>>,
     /// The layout of the zones' indexes, while any group has a placement.
@@ -223,13 +236,8 @@ impl Published {
 
     /// Gives a new group its first view.
     pub(super) fn add(&mut self, plan: &Plan<'_>, group: Group, grant: &Grant) -> Result {
-        let view = plan.view(
-            grant,
-            [
-                group.parent().and_then(|parent| self.view(parent.id())),
-                None,
-            ],
-        )?;
+        let above = group.parent().and_then(|parent| self.view(parent.id()));
+        let view = plan.view(group, grant, [above, None], None)?;
         let (copy, entry) = (
             Prepared::new(view.clone())?,
             self.views.entry(group.id().index())?,
@@ -247,23 +255,22 @@ impl Published {
 
     /// Every group's view under `plan`, and a copy to publish of each that is new.
     #[inline(never)]
-    fn prepare_views(&self, plan: &Plan<'_>) -> Result<(Table<Option<View>>, Changed)> {
+    fn prepare_views(&mut self, plan: &Plan<'_>) -> Result<(Table<Option<View>>, Changed)> {
         let mut views: Table<Option<View>> = Table::build(plan.grants.len(), |_| None)?;
         let mut changed = Table::new();
         for &(id, parent) in plan.hierarchy.top_down()?.iter() {
             let (group, grant) = Group::get(id).zip(plan.grants[id].as_ref()).ok_or(ENODEV)?;
-            let view = plan.view(
-                grant,
-                [
-                    self.view(id),
-                    parent.and_then(|parent| views[parent].as_ref()),
-                ],
-            )?;
-            if !self.view(id).is_some_and(|old| same(old, &view)) {
+            let old = self.views.get(id.index()).and_then(Option::as_ref);
+            let above = parent.and_then(|parent| views[parent].as_ref());
+            let view = plan.view(group, grant, [old, above], self.draft.as_mut())?;
+            if !old.is_some_and(|old| same(old, &view)) {
                 changed.push((group, Some(Prepared::new(view.clone())?)))?;
             }
             views[id] = Some(view);
             cond_resched();
+        }
+        if self.draft.as_ref().is_some_and(Draft::has_orders) {
+            return Err(EAGAIN);
         }
         Ok((views, changed))
     }

@@ -4,9 +4,7 @@
 
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use kernel::new_mutex;
 use kernel::prelude::*;
-use kernel::sync::Mutex;
 use pagewright_core::hierarchy::{Conflict, Grant, Grants, GroupConfig, Hierarchy, Link};
 use pagewright_core::{
     share, AddressMap, Dimension, Frames, GroupId, Layout, LayoutError, Pair, PfnRange, Shared,
@@ -14,23 +12,22 @@ use pagewright_core::{
 };
 use pagewright_sys::cgroup::Path;
 use pagewright_sys::files::Refusal;
-use pagewright_sys::hooks::{Hotplug, Step};
-use pagewright_sys::lazy::Once;
 use pagewright_sys::machine::{CpusLocked, GEOMETRY};
 use pagewright_sys::refuse;
-use pagewright_sys::zone::Zone;
+use pagewright_sys::settings::{as_trusted, task_is_trusted, Guarded};
 use pagewright_sys::zone_set::ZoneSet;
 
+use super::draft::Draft;
 use super::observer::{self, observers, GroupObserver};
 use super::publish::{Memory, Plan, Published};
 use crate::group::Group;
-use crate::{coverage, owner};
+use crate::owner;
 
 /// See the module's description.
 pub struct Settings {
-    hierarchy: Hierarchy,
-    grants: Grants,
-    memory: Memory,
+    pub(super) hierarchy: Hierarchy,
+    pub(super) grants: Grants,
+    pub(super) memory: Memory,
     enabled: bool,
     restricting: bool,
     ranking: bool,
@@ -42,18 +39,22 @@ pub struct Settings {
 
 /// Where the cache map came from.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum CacheMap {
+pub(super) enum CacheMap {
     /// The cache's own geometry, which gives up functions where the two maps would have too many.
     Default,
     Written,
 }
 
-struct State {
-    settings: Settings,
-    published: Published,
+pub(super) struct State {
+    pub(super) settings: Settings,
+    pub(super) published: Published,
+    /// A removed group's config is still in force.
+    pub(super) is_behind: bool,
 }
 
-static STATE: Once<Mutex<State>> = Once::new();
+pub(super) static STATE: Guarded<Option<State>> = Guarded::new(None);
+/// Whether there may be [new groups](Group::new_ones).
+pub(super) static HAS_NEW_GROUPS: AtomicBool = AtomicBool::new(false);
 /// A copy of [`Settings::restricting`] that spares `mmap` the mutex.
 static RESTRICTING: AtomicBool = AtomicBool::new(false);
 
@@ -61,10 +62,6 @@ impl Settings {
     /// The maps.
     pub fn layout(&self) -> &Shared<Layout> {
         &self.memory.layout
-    }
-
-    pub(super) fn hierarchy(&self) -> &Hierarchy {
-        &self.hierarchy
     }
 
     /// Whether bins and colours apply.
@@ -77,9 +74,10 @@ impl Settings {
         self.hierarchy.config(group).ok_or(ENODEV)
     }
 
-    /// Fails for a group that is being removed, whose files can still be written for a moment.
-    pub fn check_live(&self, group: GroupId) -> Result {
-        self.hierarchy.is_live(group).then_some(()).ok_or(ENODEV)
+    /// Comes before a change of a group's settings. It fails for a group that is being removed,
+    /// whose files can still be written for a moment.
+    pub(super) fn begin_change(&self, group: GroupId) -> Result {
+        Group::get(group).ok_or(ENODEV)?.set_written()
     }
 
     /// What a group gets.
@@ -100,7 +98,7 @@ impl Settings {
         Ok(self.hierarchy.top_down()?)
     }
 
-    fn plan(&self) -> Plan<'_> {
+    pub(super) fn plan(&self) -> Plan<'_> {
         let Settings {
             hierarchy,
             grants,
@@ -125,7 +123,7 @@ impl Settings {
         }
     }
 
-    fn resolve(&self) -> Result<Grants, Conflict> {
+    pub(super) fn resolve(&self) -> Result<Grants, Conflict> {
         self.hierarchy
             .resolve(&self.memory.layout, &self.memory.present, &self.grants)
     }
@@ -153,7 +151,32 @@ impl Settings {
 }
 
 impl State {
-    fn commit(&mut self, cpus: CpusLocked<'_>, grants: Grants) -> Result {
+    /// Takes in a new group, which inherits everything. Its parent has been taken in.
+    pub(super) fn take_in(&mut self, group: Group) -> Result {
+        let State { settings, published, .. } = self;
+        let (id, parent) = (group.id(), group.parent().ok_or(ENODEV)?.id());
+        let grant = settings.grant(parent)?.inherited();
+        owner::admit(id)?;
+        settings.grants.entry(id.index())?;
+        settings.hierarchy.add(id, parent)?;
+        published
+            .add(&settings.plan(), group, &grant)
+            .inspect_err(|_| settings.hierarchy.remove(id))?;
+        settings.grants[id] = Some(grant);
+        observers().for_each(|observer| observer.group_joined(id, parent));
+        Ok(())
+    }
+
+    /// One that there is no memory for stays new until the next call.
+    fn take_in_new_groups(&mut self) {
+        if HAS_NEW_GROUPS.swap(false, Ordering::Acquire) {
+            // A child can have a lower id than its parent, and so need another round.
+            while Group::new_ones().filter(|&group| self.take_in(group).is_ok()).count() > 0 {}
+            HAS_NEW_GROUPS.fetch_or(Group::new_ones().next().is_some(), Ordering::Relaxed);
+        }
+    }
+
+    pub(super) fn commit(&mut self, cpus: CpusLocked<'_>, grants: Grants) -> Result {
         self.published.replace(
             cpus,
             &Plan {
@@ -161,11 +184,11 @@ impl State {
                 ..self.settings.plan()
             },
         )?;
-        self.settings.grants = grants;
+        (self.settings.grants, self.is_behind) = (grants, false);
         Ok(())
     }
 
-    fn commit_memory(&mut self, cpus: CpusLocked<'_>, memory: Memory, grants: Grants) -> Result {
+    pub(super) fn commit_memory(&mut self, cpus: CpusLocked<'_>, memory: Memory, grants: Grants) -> Result {
         self.published.replace(
             cpus,
             &Plan {
@@ -176,27 +199,6 @@ impl State {
         )?;
         (self.settings.grants, self.settings.memory) = (grants, memory);
         Ok(())
-    }
-
-    /// Lays the maps over all memory again, which rebuilds every placement and index.
-    fn survey_again(&mut self, cpus: CpusLocked<'_>) -> Result {
-        let layout = lay_out(self.settings.layout().maps(), CacheMap::Written)?;
-        let memory = Memory::survey(layout, self.settings.memory.incoming)?;
-        let grants = match self
-            .settings
-            .hierarchy
-            .resolve(&memory.layout, &memory.present, &[])
-        {
-            Ok(grants) => grants,
-            Err(Conflict::OutOfMemory) => return Err(ENOMEM),
-            Err(conflict) => {
-                let cause = explain(conflict, GroupId::ROOT, ENOSPC);
-                pr_warn!("after memory hotplug: {}\n", format_args!("{cause}"));
-                // The grants stay as they were, and the indexes still have to cover what is new.
-                Table::collect(self.settings.grants.iter().copied())?
-            }
-        };
-        self.commit_memory(cpus, memory, grants)
     }
 
     /// Changes a switch that no grant depends on.
@@ -280,7 +282,7 @@ impl State {
 // Several of these steps have large frames, and whatever allocates may go on to reclaim. So they are
 // kept out of line, and off the stack while the next one runs.
 #[inline(never)]
-fn lay_out(maps: &Pair<AddressMap>, cache_map: CacheMap) -> Result<Shared<Layout>, Refusal> {
+pub(super) fn lay_out(maps: &Pair<AddressMap>, cache_map: CacheMap) -> Result<Shared<Layout>, Refusal> {
     let mut maps = *maps;
     loop {
         match (
@@ -304,7 +306,7 @@ fn lay_out(maps: &Pair<AddressMap>, cache_map: CacheMap) -> Result<Shared<Layout
 }
 
 #[inline(never)]
-fn explain(conflict: Conflict, writer: GroupId, if_empty: Error) -> Refusal {
+pub(super) fn explain(conflict: Conflict, writer: GroupId, if_empty: Error) -> Refusal {
     match conflict {
         Conflict::Claimed(dimension, value, [a, b]) => {
             let holder = Path(if a == writer { b } else { a });
@@ -317,34 +319,59 @@ fn explain(conflict: Conflict, writer: GroupId, if_empty: Error) -> Refusal {
     }
 }
 
+/// Runs `body` under the mutex, once the settings know of every group.
+pub(super) fn with_state<R>(body: impl FnOnce(&mut State) -> R) -> Result<R> {
+    STATE.with(|state| {
+        let state = state.as_mut().ok_or(ENODEV)?;
+        state.take_in_new_groups();
+        Ok(body(state))
+    })
+}
+
 /// Reads the settings. This sleeps, as does everything below.
-pub fn read<R>(body: impl FnOnce(&Settings) -> R) -> Result<R> {
-    Ok(body(&STATE.get().ok_or(ENODEV)?.lock().settings))
+pub fn read<R: Send>(body: impl FnOnce(&Settings) -> R + Send) -> Result<R> {
+    as_trusted(|| with_state(|state| body(&state.settings))).ok_or(ENODEV)?
 }
 
 /// Adds an observer for good, and tells it of the groups that exist.
 pub fn add_observer(observer: &'static dyn GroupObserver) -> Result {
-    locked(|_, settings| {
+    read(|settings| {
         settings
             .top_down()?
             .iter()
             .try_for_each(|&(id, parent)| observer.group_added(id, parent))?;
         observer::add(observer)
-    })
+    })?
 }
 
 /// Runs `body` under the locks that every change holds.
-pub(super) fn locked<E: From<Error>>(
-    body: impl FnOnce(CpusLocked<'_>, &Settings) -> Result<(), E>,
-) -> Result<(), E> {
-    write(|cpus, state| body(cpus, &state.settings))
+pub(super) fn locked(
+    mut body: impl FnMut(CpusLocked<'_>, &Settings) -> Result + Send,
+) -> Result<(), Refusal> {
+    write(|cpus, state| Ok(body(cpus, &state.settings)?))
 }
 
-fn write<E: From<Error>>(
-    body: impl FnOnce(CpusLocked<'_>, &mut State) -> Result<(), E>,
+/// Runs `body`, which makes a change, under those locks.
+///
+/// A task that is not trusted never holds them. A worker runs `body` for it, and if the change needs
+/// new placements, the task builds those at its own cost and `body` runs again: see [`Draft`].
+pub(super) fn write<E: From<Error> + Send>(
+    mut body: impl FnMut(CpusLocked<'_>, &mut State) -> Result<(), E> + Send,
 ) -> Result<(), E> {
-    let state = STATE.get().ok_or(ENODEV)?;
-    CpusLocked::with(|cpus| body(cpus, &mut state.lock()))
+    let mut draft = (!task_is_trusted()).then(Draft::default);
+    loop {
+        let mut attempt = |cpus: CpusLocked<'_>, state: &mut State| {
+            state.published.draft = draft.take();
+            let outcome = body(cpus, state);
+            draft = state.published.draft.take();
+            outcome
+        };
+        let outcome = as_trusted(|| CpusLocked::with(|cpus| with_state(|state| attempt(cpus, state))));
+        match draft.as_mut().filter(|draft| draft.has_orders()) {
+            Some(draft) => draft.build()?,
+            None => return outcome.ok_or(ENODEV)??,
+        }
+    }
 }
 
 pub(crate) fn init() -> Result {
@@ -362,30 +389,27 @@ pub(crate) fn init() -> Result {
     settings.grants = settings.resolve().map_err(|_| ENOMEM)?;
     owner::admit(GroupId::ROOT)?;
     let mut published = Published::default();
-    published.add(
-        &settings.plan(),
-        Group::prepare(GroupId::ROOT, None)?,
-        settings.grant(GroupId::ROOT)?,
-    )?;
-    STATE
-        .set(new_mutex!(
-            State {
-                settings,
-                published
-            },
-            "pagewright_settings"
-        ))
-        .map(drop)
+    let root = Group::prepare(GroupId::ROOT, None)?;
+    published.add(&settings.plan(), root, settings.grant(GroupId::ROOT)?)?;
+    root.set_made();
+    STATE.with(|state| {
+        *state = Some(State {
+            settings,
+            published,
+            is_behind: false,
+        })
+    });
+    Ok(())
 }
 
 /// Changes a group's config. Only a `privileged` writer can take more from other groups.
 pub fn change_config(
     group: GroupId,
     privileged: bool,
-    change: impl FnOnce(&mut GroupConfig, &Layout) -> Result<(), Refusal>,
+    mut change: impl FnMut(&mut GroupConfig, &Layout) -> Result<(), Refusal> + Send,
 ) -> Result<(), Refusal> {
     write(|cpus, state| {
-        state.settings.check_live(group)?;
+        state.settings.begin_change(group)?;
         let mut config = *state.settings.config(group)?;
         change(&mut config, state.settings.layout())?;
         let mut exchange = |state: &mut State| {
@@ -462,107 +486,3 @@ pub fn start_restricting() -> Result {
     Ok(())
 }
 
-/// Adds a group, which inherits everything.
-pub fn add_group(id: GroupId, parent: GroupId) -> Result {
-    write(
-        |_,
-         State {
-             settings,
-             published,
-         }| {
-            let (group, grant) = (
-                Group::prepare(id, Some(parent))?,
-                settings.grant(parent)?.inherited(),
-            );
-            owner::admit(id)?;
-            settings.grants.entry(id.index())?;
-            observers().try_for_each(|observer| observer.group_added(id, Some(parent)))?;
-            settings.hierarchy.add(id, parent)?;
-            published
-                .add(&settings.plan(), group, &grant)
-                .inspect_err(|_| settings.hierarchy.remove(id))?;
-            settings.grants[id] = Some(grant);
-            Ok(())
-        },
-    )
-}
-
-/// Drops the config of a group that is being removed, which frees what it claimed.
-pub fn retire_group(id: GroupId) {
-    let outcome = write(|cpus, state| -> Result<(), Refusal> {
-        observers()
-            .for_each(|observer| observer.group_removed(cpus, &state.settings.hierarchy, id));
-        let config = state.settings.hierarchy.retire(id);
-        if config.is_some_and(|config| config != GroupConfig::default()) {
-            let grants = state
-                .settings
-                .resolve()
-                .map_err(|conflict| explain(conflict, id, ENOSPC))?;
-            state.commit(cpus, grants)?;
-        }
-        Ok(())
-    });
-    if let Err(refusal) = outcome {
-        pr_warn!(
-            "a removed group's settings last until the next write: {}\n",
-            format_args!("{refusal}")
-        );
-    }
-}
-
-/// Frees the id of a group that has been retired. Its pages become its parent's.
-pub fn forget_group(id: GroupId) {
-    let Some(group) = Group::get(id) else { return };
-    let parent = group.parent().map_or(GroupId::ROOT, Group::id);
-    let _ = write(
-        |cpus,
-         State {
-             settings,
-             published,
-         }|
-         -> Result {
-            owner::reparent(id, parent);
-            observers().for_each(|observer| observer.group_freed(id, parent));
-            settings.hierarchy.remove(id);
-            settings.grants.get_mut(id.index()).map(Option::take);
-            published.remove(cpus, &settings.plan(), group);
-            Ok(())
-        },
-    );
-}
-
-/// Follows memory hotplug. Memory that cannot be indexed does not come online.
-pub(crate) fn follow_memory(
-    cpus: CpusLocked<'_>,
-    Hotplug { step, zone, frames }: Hotplug,
-) -> Result {
-    let Some((state, zone)) = STATE.get().zip(Zone::with_id(zone)) else {
-        return Ok(());
-    };
-    let state = &mut *state.lock();
-    // With memmap_on_memory a block's own pages start inside a window.
-    let frames = frames
-        .start
-        .align_down(GEOMETRY.max_order)
-        .until(frames.end);
-    let online = step == Step::Coming;
-    state.settings.memory.incoming = if online { frames } else { PfnRange::EMPTY };
-    if step == Step::Gone && zone.pages().managed == 0 {
-        coverage::forget(zone.id());
-    }
-    match step {
-        Step::Came => {
-            observers().for_each(|observer| observer.memory_came(zone, frames));
-            Ok(())
-        }
-        Step::Leaving => coverage::keep(zone.id(), frames),
-        Step::Coming if !coverage::has_room(zone, frames) => {
-            coverage::grow(zone.id(), frames, || {
-                observers().try_for_each(|observer| observer.coverage_grew(cpus))?;
-                state.survey_again(cpus)
-            })
-        }
-        _ if state.settings.memory.is_changed_by(frames, online)? => state.survey_again(cpus),
-        _ => state.published.set_online(cpus, zone, frames, online),
-    }
-}

@@ -21,7 +21,7 @@ const BATCH: usize = 512;
 
 static FILES: [File; 1] =
     [
-        File::new(Place::GroupsSlow, c"migrate").store(|write| match parse_switch(write.text)? {
+        File::new(Place::Groups, c"migrate").store(|write| match parse_switch(write.text)? {
             true => group(write.group),
             false => Ok(()),
         }),
@@ -34,12 +34,12 @@ pub(crate) fn register() -> Result {
 /// `palloc.migrate`: puts the pages of a group's subtree in place, and moves others' pages out of
 /// what the subtree has claimed. Only its own that stay behind are an error.
 fn group(id: GroupId) -> Result<(), Refusal> {
-    let group = Group::get(id).ok_or(ENODEV)?;
     let (members, claimed, layout) = settings::read(|settings| -> Result<_> {
         let grant = settings.grant(id)?;
         let claimed = Frames::build(|d| grant.claim[d] | grant.claimed_below[d]);
         Ok((settings.subtree(id)?, claimed, settings.layout().clone()))
     })??;
+    let group = Group::get(id).ok_or(ENODEV)?;
     for &member in members.iter() {
         for_each_mm(member, |mm| adopt(mm, member).is_ok());
     }

@@ -26,7 +26,7 @@ pub(crate) use waiter::{Purpose, Step, Waiter};
 
 /// Has room made ahead of a newcomer's first faults, which would otherwise have to make it themselves.
 pub(crate) fn prepare_for(id: GroupId) {
-    let frames = Group::get(id)
+    let frames = Group::or_root(id)
         .filter(|group| group.standing() != Standing::Rest)
         .and_then(|group| FrameSet::of(group, Mode::Open, ZoneSet::of_group(id)));
     let is_short = |it: &FrameSet| it.free(Level::default(), it.marks.low) < it.marks.low;

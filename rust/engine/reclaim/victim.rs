@@ -76,7 +76,7 @@ pub(super) fn kill(request: &AllocRequest<'_>, lock: &OomLock, frames: &FrameSet
     ));
     let kill_under = |top: Group| {
         let eligible =
-            |id| Group::get(id).is_some_and(|group| group.is_under(top) && shares_frames(group));
+            |id| Group::or_root(id).is_some_and(|group| group.is_under(top) && shares_frames(group));
         request.kill(lock, eligible, &why)
     };
     let suspects = frames
