@@ -23,6 +23,11 @@ DECLARE_STATIC_KEY_FALSE(pagewright_mirrored_key);
 /* On while exclusive groups withhold frames from everyone else: see rust/engine/withheld.rs. */
 DECLARE_STATIC_KEY_FALSE(pagewright_withheld_key);
 
+/* Off while the hooks are on only for preferences. Plain pages then need no owners. */
+extern bool pagewright_owning;
+/* On while mappings keep to some colours: see rust/engine/alloc/balance.rs. */
+extern bool pagewright_balancing;
+
 #define pagewright_active()	static_branch_unlikely(&pagewright_key)
 #define pagewright_places()	static_branch_unlikely(&pagewright_placing_key)
 #define pagewright_mirrored()	static_branch_unlikely(&pagewright_mirrored_key)
@@ -81,6 +86,7 @@ enum pagewright_scope_kind {
 	PAGEWRIGHT_SCOPE_PAGE_CACHE,
 	PAGEWRIGHT_SCOPE_MOVE,		/* pfn, index, reason, refused */
 	PAGEWRIGHT_SCOPE_BATCH,		/* id, recolor */
+	PAGEWRIGHT_SCOPE_COMPACTION,	/* last_resort */
 	PAGEWRIGHT_SCOPE_EXEMPT,
 };
 
@@ -92,6 +98,7 @@ struct pagewright_scope {
 	bool memalloc;			/* PF_MEMALLOC was set on entry */
 	u8 mapping;			/* enum pagewright_mapping_kind */
 	bool recolor;
+	bool last_resort;
 	bool refused;			/* set if placement leaves the page no target */
 	u32 id;
 	enum migrate_reason reason;
@@ -136,11 +143,27 @@ static inline void pagewright_name_page(struct pagewright_scope *scope,
 		}								\
 	} while (0)
 
+/* Whether an allocation goes through pagewright_hook_allocate(). */
+static __always_inline bool pagewright_serves(unsigned int order)
+{
+	struct pagewright_scope *scope;
+
+	if (!pagewright_active())
+		return false;
+	if (READ_ONCE(pagewright_owning) || order)
+		return true;
+	scope = current->pagewright_scope;
+	return scope && (scope->kind == PAGEWRIGHT_SCOPE_VMA ?
+			 scope->mapping >= PAGEWRIGHT_MAPPING_SHELTERED :
+			 scope->kind != PAGEWRIGHT_SCOPE_PAGE_CACHE);
+}
+
 /* Implemented in Rust: see rust/sys/hooks.rs. */
 void pagewright_hook_block_added(unsigned int zone, unsigned long pfn, unsigned int order, int mt);
 void pagewright_hook_block_removed(unsigned int zone, unsigned long pfn, unsigned int order, int mt);
 int pagewright_hook_merge_class(unsigned long pfn);
 bool pagewright_hook_holds_block(unsigned long pfn, unsigned int zone);
+bool pagewright_hook_is_scattered(unsigned long pfn);
 
 /* Implemented in Rust: see rust/sys/withheld.rs. */
 bool pagewright_hook_fits_open(unsigned int order);
@@ -216,6 +239,15 @@ static inline void pagewright_free_folios(struct folio_batch *folios)
 #define pagewright_filters(order) \
 	(pagewright_withholds() && pagewright_hook_fits_open(order))
 
+/* Whether pagewright_hook_next_run() chooses what fills Linux's per-CPU lists of this order. */
+#define pagewright_chooses_runs(order) \
+	((pagewright_filters(order) || (pagewright_mirrored() && READ_ONCE(pagewright_balancing))) && \
+	 !(order))
+
+/* Whether a program's preference has put the folio where a pin would spoil a huge page of its own. */
+#define pagewright_is_scattered(folio) \
+	(pagewright_places() && pagewright_hook_is_scattered(folio_pfn(folio)))
+
 #define pagewright_is_closed(zone) \
 	(pagewright_withholds() && pagewright_hook_is_closed(pagewright_id_of_zone(zone)))
 
@@ -282,6 +314,9 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 #define VM_COLOR_SPREAD					VM_NONE
 #define MMF_PAGEWRIGHT_MASK				0UL
 #define pagewright_active()				false
+#define pagewright_serves(order)			false
+#define pagewright_chooses_runs(order)			false
+#define pagewright_is_scattered(folio)			false
 #define pagewright_places()				false
 #define pagewright_mirrored()				false
 #define pagewright_withholds()				false

@@ -5,13 +5,13 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 use kernel::uaccess::{UserPtr, UserSlice};
-use pagewright::{cgroup::settings, migrate::recolor};
+use pagewright::migrate::recolor;
 use pagewright_core::Table;
 
 use pagewright_sys::mm::LiveMm;
 
-use crate::shelter;
-use crate::sys::{self, ColorHooks, TEST_ACCESSED_MAX};
+use crate::sys::{self, ColorHooks, Work, TEST_ACCESSED_MAX};
+use crate::{mappings, shelter};
 
 struct Calls;
 
@@ -23,7 +23,11 @@ impl ColorHooks for Calls {
         if !anonymous {
             return Err(EINVAL);
         }
-        settings::start_restricting()
+        mappings::start()
+    }
+
+    fn count(users: isize) {
+        mappings::count(users);
     }
 
     fn switched(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
@@ -56,7 +60,10 @@ impl ColorHooks for Calls {
         }
     }
 
-    fn work() {
-        shelter::all();
+    fn work(work: Work) {
+        match work {
+            Work::Shelter => shelter::all(),
+            Work::Stop => mappings::stop(),
+        }
     }
 }

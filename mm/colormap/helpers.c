@@ -68,15 +68,21 @@ bool pagewright_has_shelter(struct mm_struct *mm)
 	return test_bit(MMF_COLOR_SHELTER, mm_flag_word(mm));
 }
 
-static void run_worker(struct work_struct *work)
+static void run_shelter(struct work_struct *work)
 {
-	colormap_hook_work();
+	colormap_hook_work(false);
 }
-static DECLARE_DELAYED_WORK(worker, run_worker);
+static DECLARE_DELAYED_WORK(shelter_work, run_shelter);
 
-void pagewright_queue_shelter(unsigned int ms)
+static void run_stop(struct work_struct *work)
 {
-	queue_delayed_work(system_dfl_wq, &worker, msecs_to_jiffies(ms));
+	colormap_hook_work(true);
+}
+static DECLARE_DELAYED_WORK(stop_work, run_stop);
+
+void pagewright_queue_color_work(bool stop, unsigned int ms)
+{
+	queue_delayed_work(system_dfl_wq, stop ? &stop_work : &shelter_work, msecs_to_jiffies(ms));
 }
 
 static u8 test_accessed(struct mm_struct *mm, unsigned long address)

@@ -6,6 +6,7 @@
 #![deny(unsafe_code)]
 
 mod calls;
+mod mappings;
 mod shelter;
 #[allow(unsafe_code)]
 mod sys;

@@ -36,7 +36,10 @@ pub(crate) fn init() -> Result {
 
 fn queue() {
     let rest = RESTS_UNTIL.load(Relaxed).saturating_sub(now_ms());
-    sys::queue_worker(rest.clamp(SHORTEST_DELAY_MS, LONGEST_DELAY_MS) as u32);
+    sys::queue(
+        sys::Work::Shelter,
+        rest.clamp(SHORTEST_DELAY_MS, LONGEST_DELAY_MS) as u32,
+    );
 }
 
 /// Sets whether the current process is sheltered.

@@ -14,8 +14,17 @@ pagewright_sys::bindings!();
 /// The most addresses in one `PR_COLOR_TEST_ACCESSED`.
 pub(crate) const TEST_ACCESSED_MAX: usize = c::COLOR_TEST_ACCESSED_MAX as usize;
 
-/// The hooks. All may sleep, and none is called with a lock held.
+/// What a worker can be asked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Work {
+    Shelter,
+    Stop,
+}
+
+/// The hooks. All but the first may sleep, and are called with no lock held.
 pub(crate) trait ColorHooks {
+    /// So many restricted or spread mappings, or calls that may make one, have come or gone.
+    fn count(users: isize);
     /// A mapping is about to be made restricted or spread, or to be switched.
     fn before_switch(anonymous: bool) -> Result;
     /// The mappings at `addresses` have been switched.
@@ -24,8 +33,8 @@ pub(crate) trait ColorHooks {
     fn test_accessed(addresses: UserPtr, count: usize, states: UserPtr, reserved: usize) -> Result;
     /// `PR_COLOR_SHELTER`. `reserved` has the bits of the last three arguments.
     fn shelter(on: usize, reserved: usize) -> Result;
-    /// The worker, which runs after [`queue_worker`].
-    fn work();
+    /// A worker, which runs after [`queue`].
+    fn work(work: Work);
 }
 
 /// Sets whether the current process is sheltered, and shows its address space to `then`. It is for
@@ -41,10 +50,10 @@ pub(crate) fn has_shelter(mm: LiveMm<'_>) -> bool {
     unsafe { c::pagewright_has_shelter(mm.as_raw()) }
 }
 
-/// Has the worker run after this time, unless it is due already. Any context will do.
-pub(crate) fn queue_worker(milliseconds: u32) {
+/// Has the work done after this time, unless it is due already. Any context will do.
+pub(crate) fn queue(work: Work, milliseconds: u32) {
     // SAFETY: the helper has no requirements.
-    unsafe { c::pagewright_queue_shelter(milliseconds) }
+    unsafe { c::pagewright_queue_color_work(work == Work::Stop, milliseconds) }
 }
 
 /// Tests and clears the accessed bits of the current process, as `<uapi/linux/colormap.h>` says.
@@ -90,8 +99,12 @@ pub(crate) mod entry {
         errno(H::shelter(on, reserved))
     }
 
-    pub(crate) unsafe fn work<H: ColorHooks>() {
-        H::work();
+    pub(crate) unsafe fn work<H: ColorHooks>(stop: bool) {
+        H::work(if stop { Work::Stop } else { Work::Shelter });
+    }
+
+    pub(crate) unsafe fn count<H: ColorHooks>(users: i32) {
+        H::count(users as isize);
     }
 }
 
@@ -103,7 +116,8 @@ macro_rules! export_hooks {
             colormap_hook_advised = advised(mm: *mut c::mm_struct, start: usize, end: usize) -> i32;
             colormap_prctl = prctl(addresses: usize, count: usize, states: usize, zero: usize) -> i32;
             colormap_prctl_shelter = shelter(on: usize, zero: usize) -> i32;
-            colormap_hook_work = work() -> ();
+            colormap_hook_work = work(stop: bool) -> ();
+            colormap_hook_count = count(users: i32) -> ();
         }
     };
 }

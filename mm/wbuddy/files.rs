@@ -40,7 +40,9 @@ static FILES: [File; 11] = [
         .store(|write| store_nodes(write.text)),
     knob_file!(c"wear/slack", SLACK),
     File::new(Place::Sysfs, c"wear/run").store(store_run),
-    File::new(Place::Sysfs, c"wear/samples").store(|write| store_samples(write.text)).in_lines(),
+    File::new(Place::Sysfs, c"wear/samples")
+        .store(|write| store_samples(write.text))
+        .in_lines(),
     File::new(Place::Sysfs, c"wear/frames").show(show_frames),
     File::new(Place::Sysfs, c"wear/stat").show(|_, out| stat::show(out)),
 ];

@@ -10,43 +10,11 @@ use pagewright_sys::cgroup;
 use pagewright_sys::percpu::PerCpu;
 use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
 use pagewright_sys::request::Watermark;
-use pagewright_sys::worker::WORKERS;
 
+use crate::deadline::Deadline;
 use crate::per_group::PerGroup;
+use crate::preference::Preference;
 use crate::reclaim_state::ReclaimState;
-
-/// Which of a group's placements a page takes.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Mode {
-    /// The group's frames. This one is the guarantee; the others are hints within it.
-    Open,
-    /// Its restricted colours.
-    Restricted,
-    /// Its colours that are not restricted.
-    Spread,
-    /// Its open colours.
-    Ordered,
-    /// Its frames, a colour at a time, for pages that cease to be restricted.
-    Released,
-}
-
-impl Mode {
-    pub(crate) const ALL: [Mode; 5] = [
-        Mode::Open,
-        Mode::Restricted,
-        Mode::Spread,
-        Mode::Ordered,
-        Mode::Released,
-    ];
-
-    /// The worker that makes room for it, which is also its place in [`Mode::ALL`]. Nobody makes room
-    /// for released pages as such.
-    pub(crate) fn worker(self) -> usize {
-        self as usize % WORKERS
-    }
-}
-
-const _: () = assert!(Mode::Released as usize == WORKERS);
 
 /// How a group's frames stand to the root's, which are all that no exclusive group holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,8 +27,16 @@ pub(crate) enum Standing {
     Withheld,
 }
 
-/// A group's placements, by [`Mode`].
-pub(crate) type Placements = [Option<Shared<Placement>>; Mode::ALL.len()];
+/// A group's placements: that of its frames, and then one for each [`Preference`].
+pub(crate) type Placements = [Option<Shared<Placement>>; 1 + Preference::ALL.len()];
+
+/// Where [`Placements`] has the group's frames.
+pub(crate) const FRAMES: usize = 0;
+
+/// Where it has a preference's.
+pub(crate) const fn place_of(preference: Preference) -> usize {
+    1 + preference as usize
+}
 
 /// A snapshot of a group's settings. A placement that would constrain nothing is absent.
 #[derive(Clone)]
@@ -112,17 +88,23 @@ pub enum Counter {
 
 const COUNTERS: usize = Counter::OomKill as usize + 1;
 
-/// Where [`Slot::numbers`] has a mode's allowance.
-fn allowance(mode: Mode) -> usize {
-    COUNTERS + mode.worker()
-}
+/// Where [`Slot::numbers`] has the allowance, and the debt.
+const ALLOWANCE: usize = COUNTERS;
+const DEBT: usize = COUNTERS + 1;
 
-/// Where it has the debt.
-const DEBT: usize = COUNTERS + WORKERS;
+/// A place in a search that goes round memory.
+#[derive(Default)]
+pub(crate) struct Hand {
+    /// The frame at which it goes on.
+    pub(crate) next: AtomicUsize,
+    /// How many frames it has passed since it last found anything.
+    pub(crate) barren: AtomicUsize,
+    pub(crate) resting: Deadline,
+}
 
 #[derive(Default)]
 struct Slot {
-    /// [`LIVE`], [`SHARED`], [`WITHHELD`], and a bit for each [`Mode`] that has a placement.
+    /// [`LIVE`], [`SHARED`], [`WITHHELD`], and a bit for each of its [`Placements`] that is there.
     state: AtomicU8,
     /// [`MADE`], [`WRITTEN`] and [`REMOVED`].
     life: AtomicU8,
@@ -131,15 +113,15 @@ struct Slot {
     /// 0 for the root.
     parent: AtomicU32,
     view: Rcu<View>,
-    /// Each [`Counter`], each [`Group::allowance`], and that of [`Group::add_debt`].
+    /// Each [`Counter`], the [`Group::allowance`], and that of [`Group::add_debt`].
     numbers: PerCpu<{ DEBT + 1 }>,
     /// See [`Group::low_watermark`].
     low_watermark: AtomicUsize,
-    /// For the guarantee, and for each hint.
-    reclaim: [ReclaimState; WORKERS],
+    reclaim: ReclaimState,
+    cache_hand: Hand,
 }
 
-const LIVE: u8 = 1 << Mode::ALL.len();
+const LIVE: u8 = 2 << Preference::ALL.len();
 const SHARED: u8 = LIVE << 1;
 const WITHHELD: u8 = LIVE << 2;
 
@@ -179,7 +161,9 @@ impl Group {
     fn stand_in(id: GroupId) -> Option<Group> {
         let above = |&id: &GroupId| Group::made(id)?.parent_id();
         let mut lineage = core::iter::successors(Some(id), above).take(GroupId::LIMIT);
-        lineage.find_map(Group::get).or_else(|| Group::get(GroupId::ROOT))
+        lineage
+            .find_map(Group::get)
+            .or_else(|| Group::get(GroupId::ROOT))
     }
 
     /// The group with this id, even if it is new.
@@ -190,7 +174,10 @@ impl Group {
 
     /// The groups that have been made, and that the settings do not know of yet.
     pub(crate) fn new_ones() -> impl Iterator<Item = Group> {
-        SLOTS.ids().filter(|&id| Group::get(id).is_none()).filter_map(Group::made)
+        SLOTS
+            .ids()
+            .filter(|&id| Group::get(id).is_none())
+            .filter_map(Group::made)
     }
 
     /// Lets others find a group that has been [prepared](Group::prepare).
@@ -224,16 +211,14 @@ impl Group {
     }
 
     pub(crate) fn publish(self, view: &View, copy: Prepared<View>) {
-        let bit = |mode: Mode| u8::from(view.placements[mode as usize].is_some()) << mode as u8;
+        let bit = |place: usize| u8::from(view.placements[place].is_some()) << place;
         self.slot.view.publish(Some(copy));
         self.slot
             .generation
             .store(NEXT_GENERATION.fetch_add(1, Relaxed), Release);
-        self.slot.reclaim.iter().for_each(ReclaimState::reset);
+        self.slot.reclaim.reset();
         self.set_low_watermark(usize::MAX);
-        Mode::ALL
-            .into_iter()
-            .for_each(|mode| _ = self.slot.numbers.take(allowance(mode)));
+        self.slot.numbers.take(ALLOWANCE);
         self.slot.numbers.take(DEBT);
         let flags = LIVE
             | match view.standing {
@@ -241,9 +226,10 @@ impl Group {
                 Standing::Shared => SHARED,
                 Standing::Withheld => WITHHELD,
             };
-        self.slot
-            .state
-            .store(Mode::ALL.into_iter().map(bit).sum::<u8>() | flags, Release);
+        self.slot.state.store(
+            (0..view.placements.len()).map(bit).sum::<u8>() | flags,
+            Release,
+        );
     }
 
     /// Ends the group. Its parent keeps its counts.
@@ -284,10 +270,16 @@ impl Group {
         self.lineage().any(|group| group.id == ancestor.id)
     }
 
-    /// Whether there is a placement for `mode`.
+    /// Whether there are frames that the group may not have.
     #[inline]
-    pub fn has(self, mode: Mode) -> bool {
-        self.slot.state.load(Acquire) & 1 << mode as u8 != 0
+    pub fn is_confined(self) -> bool {
+        self.slot.state.load(Acquire) & 1 << FRAMES != 0
+    }
+
+    /// Whether a preference makes a difference in this group.
+    #[inline]
+    pub fn has(self, preference: Preference) -> bool {
+        self.slot.state.load(Acquire) & 1 << place_of(preference) != 0
     }
 
     #[inline]
@@ -315,24 +307,38 @@ impl Group {
         self.slot.generation.load(Acquire)
     }
 
-    /// The placement for `mode`.
+    /// The frames that the group is guaranteed, unless those are all.
     #[inline]
-    pub fn placement(self, rcu: Reading<'_>, mode: Mode) -> Option<&Shared<Placement>> {
-        self.slot.view.get(rcu)?.placements[mode as usize].as_ref()
+    pub fn frames(self, rcu: Reading<'_>) -> Option<&Shared<Placement>> {
+        self.slot.view.get(rcu)?.placements[FRAMES].as_ref()
     }
 
-    /// The same, or the group's frames if a hint has just been withdrawn.
+    /// The same as they are now, to keep while sleeping.
+    pub fn held_frames(self) -> Option<Shared<Placement>> {
+        rcu::read(|rcu| self.frames(rcu).cloned())
+    }
+
+    /// The frames of a preference.
     #[inline]
-    pub(crate) fn narrowest(self, rcu: Reading<'_>, mode: Mode) -> Option<&Shared<Placement>> {
+    pub(crate) fn preferred(
+        self,
+        rcu: Reading<'_>,
+        preference: Preference,
+    ) -> Option<&Shared<Placement>> {
+        self.slot.view.get(rcu)?.placements[place_of(preference)].as_ref()
+    }
+
+    /// The same, or the group's frames if there is no preference or it has just been withdrawn.
+    #[inline]
+    pub(crate) fn narrowest(
+        self,
+        rcu: Reading<'_>,
+        preference: Option<Preference>,
+    ) -> Option<&Shared<Placement>> {
         let placements = &self.slot.view.get(rcu)?.placements;
-        placements[mode as usize]
+        placements[preference.map_or(FRAMES, place_of)]
             .as_ref()
-            .or(placements[Mode::Open as usize].as_ref())
-    }
-
-    /// The placement for `mode` as it is now, to keep while sleeping.
-    pub fn held_placement(self, mode: Mode) -> Option<Shared<Placement>> {
-        rcu::read(|rcu| self.placement(rcu, mode).cloned())
+            .or(placements[FRAMES].as_ref())
     }
 
     /// The topmost ancestor with the same frames.
@@ -340,26 +346,42 @@ impl Group {
         rcu::read(|rcu| Group::get(self.slot.view.get(rcu)?.domain)).unwrap_or(self)
     }
 
-    /// The state of this group's own worker for `mode`.
-    pub(crate) fn reclaim_state(self, mode: Mode) -> &'static ReclaimState {
-        &self.slot.reclaim[mode.worker()]
+    /// The ancestors that have more frames than the group below them, and yet not all, upwards.
+    pub(crate) fn wider_ones(self) -> impl Iterator<Item = Group> {
+        let above = |group: &Group| {
+            group
+                .domain()
+                .parent()
+                .filter(|parent| parent.is_confined())
+        };
+        core::iter::successors(above(&self), above).take(GroupId::LIMIT)
+    }
+
+    /// The state of this group's own worker.
+    pub(crate) fn reclaim_state(self) -> &'static ReclaimState {
+        &self.slot.reclaim
+    }
+
+    /// Where its preferences look for idle cache.
+    pub(crate) fn cache_hand(self) -> &'static Hand {
+        &self.slot.cache_hand
     }
 
     /// How many pages this CPU may take from the zones before it looks at how many frames are free.
     #[inline]
-    pub(crate) fn allowance(self, mode: Mode) -> usize {
-        self.slot.numbers.add(allowance(mode), 0).max(0) as usize
+    pub(crate) fn allowance(self) -> usize {
+        self.slot.numbers.add(ALLOWANCE, 0).max(0) as usize
     }
 
     /// Sets that.
-    pub(crate) fn allow(self, mode: Mode, pages: usize) {
-        self.slot.numbers.set(allowance(mode), pages as i64);
+    pub(crate) fn allow(self, pages: usize) {
+        self.slot.numbers.set(ALLOWANCE, pages as i64);
     }
 
     /// Takes pages out of it, and tells whether it is time to look.
     #[inline(always)]
-    pub(crate) fn draw(self, mode: Mode, pages: usize) -> bool {
-        self.slot.numbers.add(allowance(mode), -(pages as i64)) < 0
+    pub(crate) fn draw(self, pages: usize) -> bool {
+        self.slot.numbers.add(ALLOWANCE, -(pages as i64)) < 0
     }
 
     /// Adds to this CPU's [debt](mod@pagewright_core::share), and returns it.
@@ -393,6 +415,15 @@ impl Group {
     pub fn announce(self, counter: Counter, amount: usize) {
         self.count(counter, amount);
         self.lineage().for_each(|group| cgroup::notify(group.id));
+    }
+
+    /// Announces pages that have gone elsewhere than they prefer.
+    pub(crate) fn count_spill(self, preference: Preference, pages: usize) {
+        match preference {
+            Preference::Restricted => self.announce(Counter::RestrictedSpilled, pages),
+            Preference::Spread | Preference::Ordered => self.announce(Counter::OpenSpilled, pages),
+            Preference::Released => {}
+        }
     }
 
     /// The group's own count, without its live descendants'.

@@ -2,15 +2,15 @@
 //! Linux's calls, each passed on to the module that deals with it.
 
 use kernel::prelude::*;
-use pagewright_core::{GroupId, ListType, Order, Pfn, PfnRange};
-use pagewright_sys::hooks::{Compaction, Destination, Hooks, Hotplug};
+use pagewright_core::{Found, GroupId, ListType, MigrateType, Order, Pfn, PfnRange};
+use pagewright_sys::hooks::{Compaction, Destination, Hooks, Hotplug, Need};
 use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::rcu::Reading;
 use pagewright_sys::request::{AllocRequest, Pages};
 use pagewright_sys::scope::SwapSlot;
 use pagewright_sys::zone::{Zone, ZoneId, ZoneLock};
 
-use crate::alloc::{fast_path, lists, ranking};
+use crate::alloc::{balance, fast_path, lists, ranking};
 use crate::cgroup::{hotplug, lifetime};
 use crate::fault_inject::Hook;
 use crate::group::{Group, Standing};
@@ -43,6 +43,17 @@ impl Hooks for Engine {
     #[inline(always)]
     fn block_removed(zone: ZoneLock<'_>, list: ListType, order: Order, pfn: Pfn) {
         mirror::report::<false>(&INDEXES, zone, list, order, pfn);
+    }
+
+    #[inline(always)]
+    fn next_run(
+        zone: &ZoneLock<'_>,
+        group: GroupId,
+        list: MigrateType,
+        first: Found,
+        pages: usize,
+    ) -> Option<(Found, Order)> {
+        balance::next_run(zone, group, list, first, pages)
     }
 
     fn constrains(group: GroupId) -> bool {
@@ -90,8 +101,16 @@ impl Hooks for Engine {
         by_linux::moved(from, to);
     }
 
-    fn compact(job: &mut Compaction<'_>, pfn: Pfn, goal: Option<Order>) -> bool {
-        Hook::Compaction.is_in() && by_linux::compact(job, pfn, goal)
+    fn compact(job: &mut Compaction<'_>, pfn: Pfn, need: Need) -> bool {
+        Hook::Compaction.is_in() && by_linux::compact(job, pfn, need)
+    }
+
+    fn is_scattered(pfn: Pfn) -> bool {
+        by_linux::is_scattered(pfn)
+    }
+
+    fn drop_preference(pfn: Pfn) {
+        by_linux::drop_preference(pfn);
     }
 
     fn swapped(frames: PfnRange, first: SwapSlot) {
@@ -102,8 +121,8 @@ impl Hooks for Engine {
         owner::resize_swap(area, slots)
     }
 
-    fn reclaim(group: GroupId, worker: usize) {
-        reclaim::worker::run(group, worker);
+    fn reclaim(group: GroupId) {
+        reclaim::worker::run(group);
     }
 
     fn group_added(group: GroupId, parent: GroupId) -> Result {

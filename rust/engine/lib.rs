@@ -12,10 +12,11 @@
 //! | [`cgroup`] | The settings, their files, and putting them into force |
 //! | `withheld` | Hides exclusive groups' frames from the rest of Linux |
 //! | [`indexes`], [`ranker`], [`mirror`], [`coverage`] | What is kept beside the free lists, and by whom |
-//! | [`owner`], [`group`], [`per_group`], `open_zones`, `reclaim_state`, `deadline` | What an allocation can read without a lock |
+//! | [`owner`], [`group`], [`preference`], [`per_group`], `open_zones`, `reclaim_state`, `deadline` | What an allocation can read without a lock |
 //!
-//! Lock order: `cgroup_mutex`, `cpus_read_lock`, the [`cgroup::settings`] mutex, `zone->lock`.
-//! Allocation and reclaim never take the settings mutex; they read what it has published with RCU.
+//! Lock order: `cpus_read_lock`, the [`cgroup::settings`] mutex, `zone->lock`. Under `cgroup_mutex`
+//! the settings mutex is only tried. Allocation and reclaim never take it; they read what it has
+//! published with RCU.
 
 #![deny(unsafe_code)]
 
@@ -33,6 +34,7 @@ mod open_zones;
 pub mod owner;
 pub mod per_group;
 pub mod pollution;
+pub mod preference;
 pub mod ranker;
 mod reclaim;
 mod reclaim_state;

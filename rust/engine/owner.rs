@@ -2,7 +2,8 @@
 //! Whom each user page, and each swap slot, was allocated for.
 //!
 //! A frame's record is written when the frame becomes a user page, and means nothing while it is
-//! free, or the kernel's and not withheld. Records are kept only while the hooks are active.
+//! free, or the kernel's and not withheld. Records are kept only while the hooks are active, and
+//! those of plain pages only while a group may have a setting.
 
 use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU8, Ordering::Relaxed};
 
@@ -15,8 +16,9 @@ use pagewright_sys::mm::MappingKind;
 use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
 use pagewright_sys::scope::{SwapSlot, SWAP_AREAS};
 
-use crate::group::{Group, Mode};
+use crate::group::Group;
 use crate::pollution;
+use crate::preference::Preference;
 
 /// Which colours a page keeps to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,7 +42,7 @@ impl Coloring {
             MappingKind::Shared => Coloring::Plain,
             MappingKind::Restricted => Coloring::Restricted,
             MappingKind::Spread => Coloring::Spread,
-            _ if group.has(Mode::Ordered) => Coloring::Ordinary,
+            _ if group.has(Preference::Ordered) => Coloring::Ordinary,
             MappingKind::Sheltered if order == Order::PAGE && pollution::is_on() => {
                 Coloring::Ordinary
             }
@@ -72,17 +74,6 @@ impl Owner {
         Owner::new(group, Coloring::Plain)
     }
 
-    /// An owner whose pages take this mode.
-    pub(crate) fn in_mode(group: GroupId, mode: Mode) -> Owner {
-        let coloring = match mode {
-            Mode::Open | Mode::Released => Coloring::Plain,
-            Mode::Restricted => Coloring::Restricted,
-            Mode::Spread => Coloring::Spread,
-            Mode::Ordered => Coloring::Ordinary,
-        };
-        Owner::new(group, coloring)
-    }
-
     #[inline]
     pub(crate) fn id(self) -> GroupId {
         GroupId(self.0 & ID)
@@ -105,21 +96,19 @@ impl Owner {
         }
     }
 
-    /// The narrowest placement that `group`, which is this owner's, has for the page.
+    /// What the page prefers, if that makes a difference in `group`, which is this owner's.
     #[inline]
-    pub(crate) fn mode(self, group: Group) -> Mode {
-        let mode = match self.coloring() {
-            Coloring::Plain => return Mode::Open,
-            Coloring::Restricted => Mode::Restricted,
-            Coloring::Spread => Mode::Spread,
-            Coloring::Ordinary if pollution::is_on() && !group.has(Mode::Ordered) => Mode::Spread,
-            Coloring::Ordinary => Mode::Ordered,
+    pub(crate) fn preference(self, group: Group) -> Option<Preference> {
+        let preference = match self.coloring() {
+            Coloring::Plain => return None,
+            Coloring::Restricted => Preference::Restricted,
+            Coloring::Spread => Preference::Spread,
+            Coloring::Ordinary if pollution::is_on() && !group.has(Preference::Ordered) => {
+                Preference::Spread
+            }
+            Coloring::Ordinary => Preference::Ordered,
         };
-        if group.has(mode) {
-            mode
-        } else {
-            Mode::Open
-        }
+        group.has(preference).then_some(preference)
     }
 
     /// The record that stands for this owner.
@@ -133,13 +122,13 @@ impl Owner {
         Owner(TAGS.group((record & ID) as u16).0 | record & COLORING)
     }
 
-    /// Where the page belongs, if anything constrains it.
+    /// Where the page is best, if it has a preference or its group is confined.
     pub fn placement(self, rcu: Reading<'_>) -> Option<&Shared<Placement>> {
         let group = self.group()?;
-        group.narrowest(rcu, self.mode(group))
+        group.narrowest(rcu, self.preference(group))
     }
 
-    /// Whether the block of this order around `pfn` is where the page belongs.
+    /// Whether the block of this order around `pfn` is where the page is best.
     pub fn accepts(self, pfn: Pfn, order: Order) -> bool {
         rcu::read(|rcu| {
             self.placement(rcu)
@@ -273,7 +262,9 @@ fn store_with_coloring(pfn: Pfn, record: &AtomicU16, new: u32) {
     if let Some(place) = COLORINGS.from(pfn).first() {
         let is_restricted = |coloring: u8| isize::from(coloring == Coloring::Restricted as u8);
         let coloring = Owner(new).coloring() as u8;
-        pollution::add(is_restricted(coloring) - is_restricted(place.swap(coloring, Relaxed)));
+        // Without the flag, what is there is left over from before the records were last forgotten.
+        let (old, is_current) = (place.swap(coloring, Relaxed), record.load(Relaxed) >= FLAG);
+        pollution::add(is_restricted(coloring) - isize::from(is_current) * is_restricted(old));
     }
     record.store((new & ID) as u16 | if new > ID { FLAG } else { 0 }, Relaxed);
 }
@@ -373,6 +364,12 @@ fn rewrite(new: impl Fn(u32) -> Option<u32>) {
 pub(crate) fn forget_all() {
     // A stale colouring is harmless: it is read only with the flag, and written along with it.
     rewrite(|record| (record != 0).then_some(0));
+    pollution::reset();
+}
+
+/// Forgets the owners of plain pages, which went stale while only preferences were followed.
+pub(crate) fn forget_plain() {
+    rewrite(|record| (record != 0 && record & COLORING == 0).then_some(0));
 }
 
 /// Lets a new group own pages, unless that takes a sweep. Like [`admit`] and [`reparent`], it runs

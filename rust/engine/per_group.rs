@@ -31,7 +31,9 @@ impl<T: Default> PerGroup<T> {
     /// Every id that has a value.
     pub fn ids(&self) -> impl Iterator<Item = GroupId> + '_ {
         let chunks = (0..self.0.len()).filter(|&chunk| self.0[chunk].get().is_some());
-        chunks.flat_map(|chunk| chunk * CHUNK..(chunk + 1) * CHUNK).map(|id| GroupId(id as u32))
+        chunks
+            .flat_map(|chunk| chunk * CHUNK..(chunk + 1) * CHUNK)
+            .map(|id| GroupId(id as u32))
     }
 
     /// The value for this id, allocated now if need be. This may sleep.

@@ -25,6 +25,12 @@ pub fn listen(listener: fn()) -> Result {
     LISTENER.set(listener).map(drop)
 }
 
+/// No page is known to be restricted any more.
+pub(crate) fn reset() {
+    PAGES.store(0, Relaxed);
+    IS_ON.store(false, Relaxed);
+}
+
 pub(crate) fn set_colors(colors: usize) {
     COLORS.store(colors as isize, Relaxed);
 }

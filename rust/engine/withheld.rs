@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use kernel::prelude::*;
 use pagewright_core::withheld::Partition;
 use pagewright_core::{
-    scale, share, Filter, Found, GroupId, MigrateType, Order, Orders, Pfn, Placement, Run, Shared,
+    scale, share, Filter, Found, GroupId, MigrateType, Order, Orders, Pfn, Placement, Shared,
 };
 use pagewright_sys::machine::{now_ms, CpusLocked};
 use pagewright_sys::rcu::{self, Reading};
@@ -18,8 +18,9 @@ use pagewright_sys::withheld::{Cma, Withheld};
 use pagewright_sys::zone::{
     drain_all_pages, frame_kind, FrameKind, LockableZone, Zone, ZoneId, ZoneLock,
 };
+use pagewright_sys::zone_set::ZoneSet;
 
-use crate::group::{Counter, Group, Mode, Standing};
+use crate::group::{Counter, Group, Standing};
 use crate::open_zones::OpenZone;
 use crate::{indexes, owner};
 
@@ -44,9 +45,7 @@ pub(crate) fn filters(order: Order) -> bool {
 /// The open frames, if any are withheld.
 #[inline(always)]
 pub(crate) fn open_frames(rcu: Reading<'_>) -> Option<&Placement> {
-    Group::get(GroupId::ROOT)?
-        .placement(rcu, Mode::Open)
-        .map(|open| &**open)
+    Group::get(GroupId::ROOT)?.frames(rcu).map(|open| &**open)
 }
 
 /// Whether the block at `pfn` has a withheld frame.
@@ -65,6 +64,24 @@ pub(crate) fn touches_in(rcu: Reading<'_>, pfn: Pfn, order: Order) -> bool {
 #[inline(always)]
 pub(crate) fn open_part(zone: ZoneId) -> Option<&'static OpenZone> {
     is_active().then(|| OpenZone::get(zone))?
+}
+
+/// A zone's free pages above a watermark, as Linux counts for a request in `zones`.
+pub(crate) fn open_above(zones: &ZoneSet, zone: LockableZone, mark: usize) -> usize {
+    let pages = zones.pages(zone);
+    let unusable = match open_part(zone.id()) {
+        Some(open) => open.withheld_free(Cma::Included) + open.share_of(mark),
+        None => mark,
+    };
+    pages.free.saturating_sub(unusable + pages.reserve)
+}
+
+/// The open pages that are so far above the watermarks that to take them costs nobody a page.
+pub(crate) fn spare_pages() -> usize {
+    let all = ZoneSet::of_group(GroupId::ROOT);
+    all.iter()
+        .map(|zone| open_above(&all, zone, 2 * zone.pages().high))
+        .sum()
 }
 
 /// Does all that can fail before [`start`].
@@ -203,11 +220,5 @@ impl Withheld for Hooks {
     ) -> Option<Found> {
         let open = open_frames(zone.rcu())?;
         indexes::get(zone, open.layout())?.find_any(list, sizes, order, Filter::within(open))
-    }
-
-    #[inline(always)]
-    fn open_run(zone: &ZoneLock<'_>, list: MigrateType, pages: usize) -> Option<(Found, Order)> {
-        let (open, longest) = (open_frames(zone.rcu())?, Order(pages.checked_ilog2()?));
-        indexes::get(zone, open.layout())?.find_run(list, open, longest.min(Run::MAX_ORDER))
     }
 }

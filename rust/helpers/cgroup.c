@@ -52,7 +52,7 @@ static struct cgroup_subsys_state *palloc_css_alloc(struct cgroup_subsys_state *
 
 	if (!group)
 		return ERR_PTR(-ENOMEM);
-	pagewright_init_workers(group);
+	pagewright_init_worker(group);
 	init_task_work(&group->on_return, settle_on_return);
 	INIT_WORK(&group->later, settle_later);
 	return &group->css;

@@ -177,7 +177,7 @@ static unsigned long migrate_batch(struct list_head *folios, gfp_t gfp, enum mig
 	unsigned int moved = 0;
 	PAGEWRIGHT_SCOPE(BATCH, __scope.id = avoid, __scope.recolor = recolor);
 
-	gfp |= __GFP_MOVABLE | __GFP_NOWARN | __GFP_NOMEMALLOC;
+	gfp |= __GFP_NOWARN | __GFP_NOMEMALLOC;
 	migrate_pages(folios, target_on_same_node, NULL, (__force unsigned long)gfp, mode,
 		      MR_SYSCALL, &moved);
 	putback_movable_pages(folios);
@@ -194,20 +194,29 @@ unsigned long pagewright_migrate(struct list_head *folios, bool in_reclaim, bool
 	unsigned int flags;
 
 	if (!in_reclaim)
-		return migrate_batch(folios, GFP_KERNEL | __GFP_RETRY_MAYFAIL, MIGRATE_SYNC, 0, recolor);
+		return migrate_batch(folios, GFP_KERNEL | __GFP_MOVABLE | __GFP_RETRY_MAYFAIL,
+				     MIGRATE_SYNC, 0, recolor);
 	flags = memalloc_noreclaim_save();
-	moved = migrate_batch(folios, GFP_NOWAIT | __GFP_THISNODE, MIGRATE_SYNC_LIGHT, 0, recolor);
+	moved = migrate_batch(folios, GFP_NOWAIT | __GFP_MOVABLE | __GFP_THISNODE,
+			      MIGRATE_SYNC_LIGHT, 0, recolor);
 	memalloc_noreclaim_restore(flags);
 	return moved;
 }
 
 /*
- * The same, out of the frames of the owner @avoid. It waits for no folio, whose I/O may be another
+ * The same, out of the frames of the group @avoid. It waits for no folio, whose I/O may be another
  * group's, but Linux may reclaim for the targets, on any node.
  */
 unsigned long pagewright_evict(struct list_head *folios, u32 avoid)
 {
-	return migrate_batch(folios, GFP_KERNEL | __GFP_NORETRY, MIGRATE_ASYNC, avoid, false);
+	return migrate_batch(folios, GFP_KERNEL | __GFP_MOVABLE | __GFP_NORETRY, MIGRATE_ASYNC,
+			     avoid, false);
+}
+
+/* The same, to where the kernel keeps pages that cannot move. */
+unsigned long pagewright_migrate_to_stay(struct list_head *folios)
+{
+	return migrate_batch(folios, GFP_USER | __GFP_RETRY_MAYFAIL, MIGRATE_SYNC, 0, false);
 }
 
 void pagewright_drain_lru(bool all_cpus)

@@ -51,6 +51,8 @@ void pagewright_set_active(bool active);
 void pagewright_set_placing(bool placing);
 void pagewright_set_mirrored(bool mirrored);
 void pagewright_set_withheld(bool withheld);
+void pagewright_set_owning(bool owning);
+void pagewright_set_balancing(bool balancing);
 void pagewright_cond_resched(void);
 void pagewright_sleep_killable(unsigned int ms);
 u64 pagewright_now_ms(void);
@@ -164,8 +166,16 @@ bool pagewright_hook_fits(unsigned int group, unsigned int order, bool sheltered
 bool pagewright_hook_may_collapse(unsigned long pfn, unsigned int group);
 bool pagewright_hook_must_split(unsigned long pfn, unsigned int order);
 void pagewright_hook_moved(unsigned long from, unsigned long to, unsigned int order);
+
+struct pagewright_compaction {
+	int goal;			/* an order, or -1 for as many free pageblocks as can be had */
+	unsigned int fragmentation;	/* without a goal: extfrag_for_order() of a pageblock */
+	bool last_resort;
+};
+
 bool pagewright_hook_compaction_target(struct zone *zone, unsigned long pfn, unsigned int order,
-				       int goal, struct page **target);
+				       const struct pagewright_compaction *why,
+				       struct page **target);
 void pagewright_hook_swapped(unsigned long pfn, unsigned int order, unsigned int type,
 			     unsigned long offset);
 int pagewright_hook_swap_resize(unsigned int type, unsigned long slots);
@@ -204,27 +214,21 @@ bool pagewright_hook_group_removed(unsigned int group);
 int pagewright_hook_group_settles(unsigned int group);
 void pagewright_hook_group_freed(unsigned int group);
 
-enum { PAGEWRIGHT_WORKERS = 4 };
-
 struct pagewright_css {
 	struct cgroup_subsys_state css;
 	struct cgroup_file events;
 	/* Two ways to call pagewright_hook_group_settles() once cgroup_mutex is free. */
 	struct callback_head on_return;
 	struct work_struct later;
-	/* For the group's frames, and for each set of colours that its mappings can keep to. */
-	struct pagewright_worker {
-		struct work_struct work;
-		struct pagewright_css *group;
-	} workers[PAGEWRIGHT_WORKERS];
+	struct work_struct worker;
 };
 
 /* worker.c */
-void pagewright_init_workers(struct pagewright_css *group);
-bool pagewright_wake_worker(unsigned int group, unsigned int worker);
+void pagewright_init_worker(struct pagewright_css *group);
+bool pagewright_wake_worker(unsigned int group);
 void pagewright_wait_for_change(const u32 *word, u32 seen, unsigned int ms);
 void pagewright_wake_waiters(void);
-void pagewright_hook_reclaim(unsigned int group, unsigned int worker);
+void pagewright_hook_reclaim(unsigned int group);
 
 /* settings.c */
 void pagewright_settings_lock(void);

@@ -2,6 +2,7 @@
 /* The hooks in migration, compaction, collapse and swap: from folios to frame numbers. */
 #include "helpers.h"
 
+#include <linux/compaction.h>
 #include <linux/swapops.h>
 
 void pagewright_scope_enter_group(struct pagewright_scope *scope, u16 group)
@@ -59,9 +60,18 @@ struct folio *__pagewright_new_folio(new_folio_t get, struct folio *src, unsigne
 bool __pagewright_compaction_target(struct folio *src, int goal, struct page **target)
 {
 	struct pagewright_scope *scope = current->pagewright_scope;
+	struct pagewright_scope *outer = scope ? scope->outer : NULL;
+	struct pagewright_compaction why = {
+		.goal = goal,
+		.last_resort = outer && outer->kind == PAGEWRIGHT_SCOPE_COMPACTION && outer->last_resort,
+	};
 
+#ifdef CONFIG_COMPACTION
+	if (goal < 0)
+		why.fragmentation = extfrag_for_order(folio_zone(src), pageblock_order);
+#endif
 	if (!pagewright_hook_compaction_target(folio_zone(src), folio_pfn(src), folio_order(src),
-					       goal, target))
+					       &why, target))
 		return false;
 	if (scope && scope->kind == PAGEWRIGHT_SCOPE_MOVE)
 		scope->refused = !*target;

@@ -14,6 +14,8 @@ DEFINE_STATIC_KEY_FALSE(pagewright_key);
 DEFINE_STATIC_KEY_FALSE(pagewright_placing_key);
 DEFINE_STATIC_KEY_FALSE(pagewright_mirrored_key);
 DEFINE_STATIC_KEY_FALSE(pagewright_withheld_key);
+bool pagewright_owning __read_mostly;
+bool pagewright_balancing __read_mostly;
 
 void pagewright_rcu_lock(void)
 {
@@ -61,6 +63,16 @@ void pagewright_set_mirrored(bool mirrored)
 void pagewright_set_withheld(bool withheld)
 {
 	pagewright_set_key(&pagewright_withheld_key, withheld);
+}
+
+void pagewright_set_owning(bool owning)
+{
+	WRITE_ONCE(pagewright_owning, owning);
+}
+
+void pagewright_set_balancing(bool balancing)
+{
+	WRITE_ONCE(pagewright_balancing, balancing);
 }
 
 void pagewright_cond_resched(void)

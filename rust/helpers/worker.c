@@ -11,23 +11,19 @@ static DECLARE_WAIT_QUEUE_HEAD(waiters);
 
 static void run_worker(struct work_struct *work)
 {
-	struct pagewright_worker *worker = container_of(work, struct pagewright_worker, work);
-	struct pagewright_css *group = worker->group;
+	struct pagewright_css *group = container_of(work, struct pagewright_css, worker);
 
-	pagewright_hook_reclaim(group->css.id, worker - group->workers);
+	pagewright_hook_reclaim(group->css.id);
 	css_put(&group->css);
 }
 
-void pagewright_init_workers(struct pagewright_css *group)
+void pagewright_init_worker(struct pagewright_css *group)
 {
-	for (int i = 0; i < ARRAY_SIZE(group->workers); i++) {
-		INIT_WORK(&group->workers[i].work, run_worker);
-		group->workers[i].group = group;
-	}
+	INIT_WORK(&group->worker, run_worker);
 }
 
 /* Has the worker run once more from now on. False if the group is gone. */
-bool pagewright_wake_worker(unsigned int group, unsigned int worker)
+bool pagewright_wake_worker(unsigned int group)
 {
 	struct cgroup_subsys_state *css;
 
@@ -35,7 +31,7 @@ bool pagewright_wake_worker(unsigned int group, unsigned int worker)
 	css = css_from_id(group, &palloc_cgrp_subsys);
 	if (!queue || !css || !css_tryget(css))
 		return false;
-	if (!queue_work(queue, &container_of(css, struct pagewright_css, css)->workers[worker].work))
+	if (!queue_work(queue, &container_of(css, struct pagewright_css, css)->worker))
 		css_put(css);
 	return true;
 }

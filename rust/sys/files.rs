@@ -209,15 +209,21 @@ impl Draft {
         };
         let (text, rest) = text.split_at(end);
         let outcome = match rest.len() {
-            0..=LONGEST_LINE => self.text.extend_from_slice(rest, GFP_KERNEL).map_err(Error::from).map_err(Refusal::from),
+            0..=LONGEST_LINE => self
+                .text
+                .extend_from_slice(rest, GFP_KERNEL)
+                .map_err(Error::from)
+                .map_err(Refusal::from),
             _ => Err(refuse!(E2BIG, "a line has over {LONGEST_LINE} bytes")),
         };
-        outcome.and_then(|()| self.file.apply(&Write { text, ..*part })).map_err(|refusal| {
-            let error = self.file.record(part.group, refusal);
-            // The next write would start in the middle of a line.
-            (self.text, self.refused) = (KVVec::new(), (!rest.is_empty()).then_some(error));
-            error
-        })
+        outcome
+            .and_then(|()| self.file.apply(&Write { text, ..*part }))
+            .map_err(|refusal| {
+                let error = self.file.record(part.group, refusal);
+                // The next write would start in the middle of a line.
+                (self.text, self.refused) = (KVVec::new(), (!rest.is_empty()).then_some(error));
+                error
+            })
     }
 
     /// The file is being closed, which cannot fail. A refusal shows only as the last error.

@@ -160,7 +160,7 @@ pub enum MoveGoal {
     /// The same, for a mapping that has been switched to other colours.
     Recolor,
     /// See [`Batch::evict`].
-    Evict(u32),
+    Evict(GroupId),
 }
 
 /// Folios that have been taken off their LRU lists.
@@ -217,12 +217,12 @@ impl Batch<'_> {
         unsafe { c::pagewright_migrate(self.0, in_reclaim, goal == MoveGoal::Recolor) }
     }
 
-    /// The same, out of the frames of the owner with this record, which is not 0. It waits for no
+    /// The same, out of the frames of this group. It waits for no
     /// folio, but Linux may reclaim for the targets.
-    pub fn evict(&mut self, owner: u32) -> usize {
+    pub fn evict(&mut self, group: GroupId) -> usize {
         self.leave_locked();
         // SAFETY: by the invariant.
-        unsafe { c::pagewright_evict(self.0, owner) }
+        unsafe { c::pagewright_evict(self.0, group.0) }
     }
 
     /// Empties the batch by reclaiming what `gfp` allows, and returns the number of pages freed.

@@ -9,7 +9,7 @@ use core::ptr;
 use kernel::ffi::{c_int, c_uint};
 use kernel::prelude::*;
 use pagewright_core::lists::ListKey;
-use pagewright_core::{GroupId, ListType, Order, Pfn, PfnRange};
+use pagewright_core::{Found, GroupId, ListType, MigrateType, Order, Pfn, PfnRange};
 
 use crate::c;
 use crate::ffi::errno;
@@ -46,6 +46,17 @@ impl Compaction<'_> {
         }
         !self.page.is_null()
     }
+}
+
+/// What compaction is for.
+#[derive(Clone, Copy)]
+pub enum Need {
+    /// For as many free pageblocks as it can get. So many per cent of the free pages are in none.
+    Upkeep(u32),
+    /// For a block of this order.
+    Block(Order),
+    /// The same, and without one a process is killed.
+    Vital(Order),
 }
 
 /// Where a freed page goes.
@@ -91,6 +102,15 @@ pub trait Hooks {
     fn block_added(zone: ZoneLock<'_>, list: ListType, order: Order, pfn: Pfn);
     /// A block has left a free list.
     fn block_removed(zone: ZoneLock<'_>, list: ListType, order: Order, pfn: Pfn);
+    /// The next run of up to `pages` for Linux's per-CPU list, as a frame and the order around it.
+    /// Linux would take from `first`. With none, it fills the rest of the list by itself.
+    fn next_run(
+        zone: &ZoneLock<'_>,
+        group: GroupId,
+        list: MigrateType,
+        first: Found,
+        pages: usize,
+    ) -> Option<(Found, Order)>;
     /// Whether this group's tasks must not be served from the per-CPU lists.
     fn constrains(group: GroupId) -> bool;
     /// The block at `pfn` is being freed, and Linux would keep it on a per-CPU list.
@@ -110,15 +130,18 @@ pub trait Hooks {
     fn must_split(frames: PfnRange) -> bool;
     /// A folio is about to be copied to `to`.
     fn moved(from: PfnRange, to: Pfn);
-    /// Picks a target, and returns false to leave that to Linux. Compaction is after a free block
-    /// of order `goal`, or after as many as it can get.
-    fn compact(job: &mut Compaction<'_>, pfn: Pfn, goal: Option<Order>) -> bool;
+    /// Picks a target, and returns false to leave that to Linux.
+    fn compact(job: &mut Compaction<'_>, pfn: Pfn, need: Need) -> bool;
+    /// Whether the page at `pfn` has a preference that its program chose.
+    fn is_scattered(pfn: Pfn) -> bool;
+    /// Takes that away, before the page is pinned for long.
+    fn drop_preference(pfn: Pfn);
     /// These frames stand for the slots from `first` on.
     fn swapped(frames: PfnRange, first: SwapSlot);
     /// A swap area now has this many slots. It may sleep.
     fn swap_resized(area: usize, slots: usize) -> Result;
     /// Runs a worker that [`crate::worker::wake`] has woken. It may sleep.
-    fn reclaim(group: GroupId, worker: usize);
+    fn reclaim(group: GroupId);
     /// A group has been made. It may sleep, as may all that follow. This one and the next two run
     /// under `cgroup_mutex`, for which every `mkdir` and every move of a task waits.
     fn group_added(group: GroupId, parent: GroupId) -> Result;
@@ -170,6 +193,32 @@ pub mod entry {
         );
     }
 
+    pub unsafe fn next_run<H: Hooks>(
+        zone: c_uint,
+        group: c_uint,
+        mt: c_int,
+        pages: c_uint,
+        choice: *mut c::pagewright_choice,
+    ) -> bool {
+        // SAFETY: `rmqueue_bulk()` holds the zone's lock, and no proof is in use. `choice` is its
+        // variable, in which it has filled in these two members.
+        let (zone, block, order) = unsafe {
+            (
+                ZoneLock::new(zone as usize),
+                Pfn((*choice).block),
+                Order((*choice).order),
+            )
+        };
+        let first = Found {
+            block,
+            order,
+            frame: block,
+        };
+        let find = |list| H::next_run(&zone, GroupId(group), list, first, pages as usize);
+        // SAFETY: `choice` is the caller's variable.
+        unsafe { crate::withheld::entry::answer(list_type(mt).usable().and_then(find), choice) }
+    }
+
     pub unsafe fn constrains<H: Hooks>(group: c_uint) -> bool {
         H::constrains(GroupId(group))
     }
@@ -216,7 +265,7 @@ pub mod entry {
         zone: *mut c::zone,
         pfn: usize,
         order: c_uint,
-        goal: c_int,
+        why: *const c::pagewright_compaction,
         target: *mut *mut c::page,
     ) -> bool {
         let mut job = Compaction {
@@ -225,10 +274,25 @@ pub mod entry {
             order,
             call: PhantomData,
         };
-        let decided = H::compact(&mut job, Pfn(pfn), goal.try_into().ok().map(Order));
+        // SAFETY: `why` is the caller's variable.
+        let why = unsafe { &*why };
+        let need = match why.goal.try_into().map(Order) {
+            Err(_) => Need::Upkeep(why.fragmentation),
+            Ok(goal) if why.last_resort => Need::Vital(goal),
+            Ok(goal) => Need::Block(goal),
+        };
+        let decided = H::compact(&mut job, Pfn(pfn), need);
         // SAFETY: `target` is the caller's variable.
         unsafe { target.write(job.page) };
         decided || !job.page.is_null()
+    }
+
+    pub unsafe fn is_scattered<H: Hooks>(pfn: usize) -> bool {
+        H::is_scattered(Pfn(pfn))
+    }
+
+    pub unsafe fn drop_preference<H: Hooks>(pfn: usize) {
+        H::drop_preference(Pfn(pfn));
     }
 
     pub unsafe fn swapped<H: Hooks>(pfn: usize, order: c_uint, area: c_uint, offset: usize) {
@@ -245,8 +309,8 @@ pub mod entry {
         errno(H::swap_resized(area as usize, slots))
     }
 
-    pub unsafe fn reclaim<H: Hooks>(group: c_uint, worker: c_uint) {
-        H::reclaim(GroupId(group), worker as usize);
+    pub unsafe fn reclaim<H: Hooks>(group: c_uint) {
+        H::reclaim(GroupId(group));
     }
 
     pub unsafe fn group_added<H: Hooks>(group: c_uint, parent: c_uint) -> c_int {
@@ -306,6 +370,9 @@ macro_rules! export_hooks {
             pagewright_hook_block_added = block_added(zone: u32, pfn: usize, order: u32, mt: i32) -> ();
             pagewright_hook_block_removed =
                 block_removed(zone: u32, pfn: usize, order: u32, mt: i32) -> ();
+            pagewright_hook_next_run = next_run(
+                zone: u32, group: u32, mt: i32, pages: u32, choice: *mut c::pagewright_choice
+            ) -> bool;
             pagewright_hook_constrains = constrains(group: u32) -> bool;
             pagewright_hook_freed = freed(pfn: usize, order: u32) -> u64;
             pagewright_hook_fits = fits(group: u32, order: u32, sheltered: bool) -> bool;
@@ -316,11 +383,14 @@ macro_rules! export_hooks {
             pagewright_hook_must_split = must_split(pfn: usize, order: u32) -> bool;
             pagewright_hook_moved = moved(from: usize, to: usize, order: u32) -> ();
             pagewright_hook_compaction_target = compaction_target(
-                zone: *mut c::zone, pfn: usize, order: u32, goal: i32, target: *mut *mut c::page
+                zone: *mut c::zone, pfn: usize, order: u32, why: *const c::pagewright_compaction,
+                target: *mut *mut c::page
             ) -> bool;
+            pagewright_hook_is_scattered = is_scattered(pfn: usize) -> bool;
+            pagewright_hook_drop_preference = drop_preference(pfn: usize) -> ();
             pagewright_hook_swapped = swapped(pfn: usize, order: u32, area: u32, offset: usize) -> ();
             pagewright_hook_swap_resize = swap_resize(area: u32, slots: usize) -> i32;
-            pagewright_hook_reclaim = reclaim(group: u32, worker: u32) -> ();
+            pagewright_hook_reclaim = reclaim(group: u32) -> ();
             pagewright_hook_group_added = group_added(group: u32, parent: u32) -> i32;
             pagewright_hook_group_entered = group_entered(group: u32) -> ();
             pagewright_hook_group_removed = group_removed(group: u32) -> bool;

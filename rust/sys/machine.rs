@@ -63,6 +63,18 @@ impl CpusLocked<'_> {
     }
 }
 
+/// Sets whether [`crate::hooks::Hooks::allocate`] also serves single pages that have no preference.
+pub fn set_owning(owning: bool) {
+    // SAFETY: the helper has no requirements.
+    unsafe { c::pagewright_set_owning(owning) }
+}
+
+/// Sets whether [`crate::hooks::Hooks::next_run`] is asked although no frames are withheld.
+pub fn set_balancing(balancing: bool) {
+    // SAFETY: the helper has no requirements.
+    unsafe { c::pagewright_set_balancing(balancing) }
+}
+
 /// Lets other tasks run. Like all that sleeps here, it must not be called in atomic context.
 pub fn cond_resched() {
     // SAFETY: the helper has no requirements.

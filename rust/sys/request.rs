@@ -196,6 +196,18 @@ pub enum Reach {
     RankedZones,
 }
 
+/// How hard compaction tries.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Effort {
+    /// As for any request that may wait.
+    Usual = c::PAGEWRIGHT_COMPACT_USUAL,
+    /// Through the whole zone, whatever has failed before.
+    Thorough = c::PAGEWRIGHT_COMPACT_THOROUGH,
+    /// The same, where all that is left is a kill: see [`crate::hooks::Need::Vital`].
+    LastResort = c::PAGEWRIGHT_COMPACT_LAST_RESORT,
+}
+
 /// What the OOM killer did.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kill {
@@ -330,7 +342,29 @@ impl<'a> AllocRequest<'a> {
     /// Serves it as Linux does after that: with reclaim, compaction and the OOM killer.
     pub fn slow_path(&self) -> Option<Pages> {
         // SAFETY: as in `first_attempt`.
-        unsafe { Pages::new(c::pagewright_request_slow(self.0), self.facts().order) }
+        unsafe { Pages::new(c::pagewright_request_slow(self.0, true), self.facts().order) }
+    }
+
+    /// The same, except that it fails where Linux would kill.
+    pub fn slow_path_without_kill(&self) -> Option<Pages> {
+        // SAFETY: as in `first_attempt`.
+        unsafe {
+            Pages::new(
+                c::pagewright_request_slow(self.0, false),
+                self.facts().order,
+            )
+        }
+    }
+
+    /// Serves it by direct compaction, whatever its flags say. This sleeps.
+    pub fn compact(&self, effort: Effort) -> Option<Pages> {
+        // SAFETY: as in `first_attempt`.
+        unsafe {
+            Pages::new(
+                c::pagewright_request_compact(self.0, effort as u32),
+                self.facts().order,
+            )
+        }
     }
 
     /// Serves the request with what `picker` chooses, in the first zone where it finds something.

@@ -150,7 +150,7 @@ impl<'a> Scope<'a> {
                 c::PAGEWRIGHT_SCOPE_BATCH => Purpose::Batch(match (*scope).id {
                     0 if (*scope).recolor => MoveGoal::Recolor,
                     0 => MoveGoal::Place,
-                    owner => MoveGoal::Evict(owner),
+                    group => MoveGoal::Evict(GroupId(group)),
                 }),
                 _ => Purpose::Exempt,
             }

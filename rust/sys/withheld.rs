@@ -37,8 +37,6 @@ pub trait Withheld {
         order: Order,
         sizes: Orders,
     ) -> Option<Found>;
-    /// The same for a single page, and the order of an open run around it of up to `pages`.
-    fn open_run(zone: &ZoneLock<'_>, list: MigrateType, pages: usize) -> Option<(Found, Order)>;
 }
 
 /// Whether a question covers CMA areas.
@@ -124,24 +122,14 @@ pub mod entry {
         unsafe { answer(found.map(|found| (found, Order::PAGE)), choice) }
     }
 
-    pub unsafe fn open_run<H: Withheld>(
-        zone: c_uint,
-        mt: c_int,
-        pages: c_uint,
-        choice: *mut c::pagewright_choice,
-    ) -> bool {
-        // SAFETY: `rmqueue_bulk()` holds the zone's lock, and no proof is in use.
-        let zone = unsafe { ZoneLock::new(zone as usize) };
-        let find = |list| H::open_run(&zone, list, pages as usize);
-        // SAFETY: `choice` is the caller's variable.
-        unsafe { answer(list_type(mt).usable().and_then(find), choice) }
-    }
-
     /// # Safety
     ///
     /// `choice` can be written.
     #[inline(always)]
-    unsafe fn answer(run: Option<(Found, Order)>, choice: *mut c::pagewright_choice) -> bool {
+    pub(crate) unsafe fn answer(
+        run: Option<(Found, Order)>,
+        choice: *mut c::pagewright_choice,
+    ) -> bool {
         let Some((found, Order(run_order))) = run else {
             return false;
         };
@@ -180,8 +168,6 @@ macro_rules! export_withheld {
                 zone: u32, mt: i32, order: u32, least: u32, most: u32,
                 choice: *mut c::pagewright_choice
             ) -> bool;
-            pagewright_hook_open_run =
-                open_run(zone: u32, mt: i32, pages: u32, choice: *mut c::pagewright_choice) -> bool;
         }
     };
 }

@@ -7,13 +7,10 @@ use pagewright_core::GroupId;
 
 use crate::c;
 
-/// How many workers a group has.
-pub const WORKERS: usize = c::PAGEWRIGHT_WORKERS as usize;
-
 /// Has [`crate::hooks::Hooks::reclaim`] run once more from now on. False if the group is gone.
-pub fn wake(group: GroupId, worker: usize) -> bool {
-    // SAFETY: the helper looks the id up, and there is such a worker.
-    unsafe { c::pagewright_wake_worker(group.0, (worker % WORKERS) as u32) }
+pub fn wake(group: GroupId) -> bool {
+    // SAFETY: the helper looks the id up.
+    unsafe { c::pagewright_wake_worker(group.0) }
 }
 
 /// A count of events, for which tasks can wait.

@@ -228,6 +228,12 @@ impl<'a> ZoneLock<'a> {
         }
     }
 
+    /// The zone's id.
+    #[inline(always)]
+    pub fn id(&self) -> ZoneId {
+        ZoneId(self.id)
+    }
+
     /// A spinlock holds off grace periods, on PREEMPT_RT too.
     #[inline]
     pub fn rcu(&self) -> Reading<'a> {

@@ -1,14 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The zones that can serve a request.
 
+use core::iter::successors;
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::{array, fmt};
 
 use pagewright_core::bitmap::ones;
-use pagewright_core::GroupId;
+use pagewright_core::{GroupId, Pfn, PfnRange};
 
 use crate::c;
+use crate::machine::{cond_resched, GEOMETRY};
 use crate::zone::{LockableZone, Zone, ZoneId, ZonePages};
 
 const WORDS: usize = c::PAGEWRIGHT_NODE_WORDS as usize;
@@ -64,6 +66,28 @@ impl ZoneSet {
             .flat_map(|node| (0..=self.highest).map(move |kind| ZoneId::new(node, kind)))
             .filter_map(Zone::with_id)
             .filter(|zone| !zone.span().is_empty())
+    }
+
+    /// The zones' frames from `start` on, a window at a time. This may sleep between windows.
+    fn windows_from(&self, start: Pfn) -> impl Iterator<Item = PfnRange> + '_ {
+        let from = |pfn: Pfn| {
+            let spans = self
+                .iter()
+                .map(|zone| zone.span())
+                .filter(|span| span.end > pfn);
+            let first = spans.map(|span| span.start.max(pfn)).min()?;
+            Some(first.until(first.align_down(GEOMETRY.max_order) + GEOMETRY.max_order.pages()))
+        };
+        successors(from(start), move |window| from(window.end)).inspect(|_| cond_resched())
+    }
+
+    /// The same, once round from `start` and back to it.
+    pub fn windows(&self, start: Pfn) -> impl Iterator<Item = PfnRange> + '_ {
+        let before = self
+            .windows_from(Pfn(0))
+            .map(move |window| window.intersection(Pfn(0).until(start)));
+        self.windows_from(start)
+            .chain(before.take_while(|window| !window.is_empty()))
     }
 
     /// A zone's counts, as they are for such a request.

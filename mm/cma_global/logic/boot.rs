@@ -162,7 +162,9 @@ fn sure_room(free: &[Span], image: Span, granule: u64) -> u64 {
         end: image.end.saturating_add(slack),
     };
     let sizes = |is_near: bool| {
-        let ranges = free.iter().filter(move |range| range.overlaps(near) == is_near);
+        let ranges = free
+            .iter()
+            .filter(move |range| range.overlaps(near) == is_near);
         ranges.map(|range| range.size())
     };
     let (mut longest, mut second) = (sizes(true).sum::<u64>() + image.size(), 0);

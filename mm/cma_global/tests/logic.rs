@@ -445,7 +445,10 @@ fn a_bad_boot_line_names_its_fault() {
 
 #[test]
 fn wherever_kaslr_puts_the_kernel_the_outcome_is_the_same() {
-    let span = |start: u64, end: u64| Span { start: start * M, end: end * M };
+    let span = |start: u64, end: u64| Span {
+        start: start * M,
+        end: end * M,
+    };
     for base in (16..960).step_by(2) {
         let pieces = [span(16, base), span(base + 40, 1000), span(4096, 4296)];
         let free = Vec::from_iter(pieces.into_iter().filter(|it| it.start < it.end));
@@ -456,7 +459,10 @@ fn wherever_kaslr_puts_the_kernel_the_outcome_is_the_same() {
         };
         assert_eq!(outcome("4x116M"), Ok(4), "with the kernel at {base}M");
         for text in ["8M@128M", "8M@4G", "4x120M"] {
-            assert!(outcome(text).unwrap_err().contains("add nokaslr"), "{text} at {base}M");
+            assert!(
+                outcome(text).unwrap_err().contains("add nokaslr"),
+                "{text} at {base}M"
+            );
         }
     }
 }

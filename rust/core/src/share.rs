@@ -5,6 +5,8 @@
 //! and Linux hands out small blocks first. So each page in a restricted colour runs up a *debt*, and
 //! every page pays a little of it off. While too much is owed, pages have to avoid those colours.
 
+use crate::Order;
+
 /// How many of a group's colours are restricted.
 #[derive(Clone, Copy, Debug)]
 pub struct Share {
@@ -16,7 +18,7 @@ pub struct Share {
 
 impl Share {
     /// In any series of pages, the restricted ones are at most this many quarters of their fair share,
-    /// and [`Share::BURST`] and one block more.
+    /// and about [`Share::BURST`] more.
     pub const QUARTERS: usize = 5;
     /// See [`Share::QUARTERS`].
     pub const BURST: usize = 6;
@@ -32,9 +34,19 @@ impl Share {
         self.price(restricted_pages).wrapping_sub(allowed)
     }
 
-    /// Whether the next page has to avoid the restricted colours.
+    /// The largest part of a block of this order that the debt leaves room for, and its charge.
+    /// `restricted_in` counts the restricted pages in the part of an order.
     #[inline]
-    pub fn is_overdrawn(self, debt: i64) -> bool {
-        debt > self.price(Share::BURST)
+    pub fn afford(
+        self,
+        debt: i64,
+        order: Order,
+        restricted_in: impl Fn(Order) -> usize,
+    ) -> Option<(Order, i64)> {
+        let room = self.price(Share::BURST).wrapping_sub(debt).max(0);
+        let parts = Order::PAGE.through(order).rev();
+        parts
+            .map(|part| (part, self.charge(part.pages(), restricted_in(part))))
+            .find(|&(_, charge)| charge <= room)
     }
 }

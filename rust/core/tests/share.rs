@@ -2,17 +2,22 @@
 //! The restricted colours' share of the pages, whatever Linux offers.
 
 use pagewright_core::share::Share;
+use pagewright_core::Order;
 use proptest::prelude::*;
 
-/// Whether each page is in a restricted colour, if Linux would give these.
-fn served(share: Share, offers: &[bool]) -> Vec<bool> {
-    let mut debt = 0;
-    let serve = |&offer: &bool| {
-        let is_restricted = offer && !share.is_overdrawn(debt);
-        debt = (debt + share.charge(1, is_restricted.into())).max(0);
-        is_restricted
-    };
-    offers.iter().map(serve).collect()
+/// Whether each page is in a restricted colour, if Linux would give these, in runs of up to 16.
+fn served(share: Share, mut offers: &[bool]) -> Vec<bool> {
+    let (mut debt, mut pages) = (0, Vec::new());
+    while !offers.is_empty() {
+        let count = |part: Order| offers[..part.pages()].iter().filter(|&&it| it).count();
+        let (run, charge) = match share.afford(debt, Order(offers.len().min(16).ilog2()), count) {
+            Some((part, charge)) => (offers.split_off(..part.pages()).unwrap(), charge),
+            None => (&[false][..], share.charge(1, 0)),
+        };
+        pages.extend(run);
+        debt = (debt + charge).max(0);
+    }
+    pages
 }
 
 proptest! {

@@ -1,52 +1,69 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Leaves a new plain page to Linux, unless the restricted colours have had more than their
-//! [`Share`] of such pages.
+//! Chooses the runs that fill Linux's own per-CPU lists: none with a withheld frame, and no more in
+//! the restricted colours than their [`Share`]. All of it runs under the zone's lock.
 
 use pagewright_core::share::Share;
-use pagewright_sys::rcu;
-use pagewright_sys::request::{AllocRequest, Pages, Watermark};
-use pagewright_sys::zone::pageblock_order;
+use pagewright_core::{Found, GroupId, MigrateType, Order, Placement, Run};
+use pagewright_sys::zone::ZoneLock;
 
-use super::linux;
-use super::user::UserAlloc;
-use crate::group::{Group, Mode};
+use crate::group::{Group, Standing};
+use crate::preference::Preference;
+use crate::{indexes, withheld};
 
+/// A frame in a free block, and the order of the run around it.
+type Choice = (Found, Order);
+
+/// The next run of up to `pages`, for a task of this group. Linux would take from `first`.
 #[inline(always)]
-pub(super) fn ask(request: &AllocRequest<'_>, group: Group) -> Option<Pages> {
-    if group.has(Mode::Spread) && request.order() < pageblock_order() {
-        balanced(request, group)
-    } else {
-        linux::ask(request)
-    }
+pub(crate) fn next_run(
+    zone: &ZoneLock<'_>,
+    group: GroupId,
+    list: MigrateType,
+    first: Found,
+    pages: usize,
+) -> Option<Choice> {
+    let longest = Order(pages.checked_ilog2()?).min(Run::MAX_ORDER);
+    let search =
+        |within: &Placement| indexes::get(zone, within.layout())?.find_run(list, within, longest);
+    let run = match withheld::open_frames(zone.rcu()) {
+        Some(open) => search(open)?,
+        None => (first, first.order.min(longest)),
+    };
+    // The kernel's own pages are no program's working set.
+    let is_for_users = matches!(list, MigrateType::Movable | MigrateType::Cma);
+    Some(
+        is_for_users
+            .then(|| balanced(zone, group, run, search))
+            .flatten()
+            .unwrap_or(run),
+    )
 }
 
-#[inline(never)]
-fn balanced(request: &AllocRequest<'_>, group: Group) -> Option<Pages> {
-    let share = rcu::read(|rcu| {
-        Some(Share {
-            restricted: group.placement(rcu, Mode::Restricted)?.lanes(),
-            colors: group.placement(rcu, Mode::Released)?.lanes(),
-        })
-    });
-    let Some(share) = share else {
-        return linux::ask(request);
+/// As much of a run as the restricted colours may have now, or else one in the other colours.
+#[inline(always)]
+fn balanced(
+    zone: &ZoneLock<'_>,
+    group: GroupId,
+    (found, order): Choice,
+    search: impl Fn(&Placement) -> Option<Choice>,
+) -> Option<Choice> {
+    // These lists serve only groups that have the root's frames.
+    let group = Group::get(group).filter(|group| group.standing() == Standing::Rest);
+    let group = group.or_else(|| Group::get(GroupId::ROOT))?;
+    let preferred = |preference: Preference| group.preferred(zone.rcu(), preference);
+    let restricted = preferred(Preference::Restricted)?;
+    let share = Share {
+        restricted: restricted.lanes(),
+        colors: preferred(Preference::Released)?.lanes(),
     };
-    let is_overdrawn = share.is_overdrawn(group.add_debt(0));
-    let elsewhere = is_overdrawn.then(|| unrestricted(request, group)).flatten();
-    let pages = elsewhere.or_else(|| linux::ask(request))?;
-    let restricted = rcu::read(|rcu| {
-        let placement = group.placement(rcu, Mode::Restricted)?;
-        Some(placement.pages_in(placement.layout().class_of(pages.pfn()), request.order()))
-    });
-    group.add_debt(share.charge(request.order().pages(), restricted.unwrap_or(0)));
-    Some(pages)
-}
-
-#[inline(never)]
-fn unrestricted(request: &AllocRequest<'_>, group: Group) -> Option<Pages> {
-    let alloc = UserAlloc {
-        mode: Mode::Spread,
-        ..UserAlloc::plain(group.id())?
+    let class = restricted.layout().class_of(found.frame);
+    let (run, charge) = match share.afford(group.add_debt(0), order, |part| {
+        restricted.pages_in(class, part)
+    }) {
+        Some((part, charge)) => ((found, part), charge),
+        None => search(preferred(Preference::Spread)?)
+            .map(|run| (run, share.charge(run.1.pages(), 0)))?,
     };
-    alloc.pick_quietly(request, Watermark::Low)
+    group.add_debt(charge);
+    Some(run)
 }

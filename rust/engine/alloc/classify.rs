@@ -4,14 +4,15 @@
 use pagewright_core::{GroupId, Order};
 use pagewright_sys::folio::MoveGoal;
 use pagewright_sys::gfp::Gfp;
-use pagewright_sys::mm::Mm;
+use pagewright_sys::mm::{MappingKind, Mm};
 use pagewright_sys::request::AllocRequest;
 use pagewright_sys::scope::{MappedPage, Move, Purpose, Scope, SwapSlot};
 
 use super::user::{ClassHint, MoveReason, UserAlloc};
 use crate::fault_inject::{self, Hook};
-use crate::group::{Group, Mode};
+use crate::group::Group;
 use crate::owner::{self, Coloring, Owner};
+use crate::preference::Preference;
 
 /// The flags that tell a user page from the kernel's.
 pub(super) const USER_PAGE: Gfp = Gfp::MOVABLE.and(Gfp::HARDWALL);
@@ -125,7 +126,13 @@ fn for_slot(
 #[inline(always)]
 fn for_page(request: &AllocRequest<'_>, page: MappedPage<'_>) -> Option<UserAlloc> {
     let group = Group::or_root(group_of(request, page.mm))?;
-    let coloring = Coloring::of(page.kind, request.order(), group);
+    // A page that can never move would spoil a huge page of its own, wherever a program had it put.
+    let kind = match page.kind {
+        MappingKind::Shared => MappingKind::Shared,
+        kind if request.gfp().has(Gfp::MOVABLE) => kind,
+        _ => MappingKind::Ordinary,
+    };
+    let coloring = Coloring::of(kind, request.order(), group);
     let hint = match coloring {
         Coloring::Plain => ClassHint::Next,
         _ => ClassHint::Offset(page.index),
@@ -137,20 +144,20 @@ fn for_move(what: Move, outer: Option<Purpose<'_>>) -> Option<UserAlloc> {
     let mut alloc = UserAlloc::new(owner::of(what.from), ClassHint::Like(what.from))?;
     let reason = match outer {
         _ if what.forced => MoveReason::Forced,
-        Some(Purpose::Batch(MoveGoal::Evict(owner))) => MoveReason::Evicted(Owner(owner)),
+        Some(Purpose::Batch(MoveGoal::Evict(group))) => MoveReason::Evicted(group),
         Some(Purpose::Batch(goal)) => {
             if goal == MoveGoal::Recolor
-                && alloc.mode == Mode::Open
-                && alloc.group.has(Mode::Released)
+                && alloc.preference.is_none()
+                && alloc.group.has(Preference::Released)
             {
-                alloc.mode = Mode::Released;
+                alloc.preference = Some(Preference::Released);
             }
             MoveReason::Gathered
         }
 
         _ => MoveReason::Asked,
     };
-    if alloc.mode != Mode::Open {
+    if alloc.preference.is_some() {
         alloc.hint = ClassHint::Offset(what.index);
     }
     Some(UserAlloc {

@@ -6,9 +6,9 @@ use pagewright_core::Order;
 use pagewright_sys::request::{AllocRequest, Pages};
 
 use super::classify::USER_PAGE;
-use super::{balance, lists, place};
+use super::{linux, lists, place};
 use crate::fault_inject::Hook;
-use crate::group::{Counter, Group, Mode, Standing};
+use crate::group::{Counter, Group, Standing};
 use crate::owner::{self, Coloring, Owner};
 use crate::withheld;
 
@@ -33,11 +33,11 @@ pub(crate) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
 /// The same, once [`group_of`] has given this group.
 #[inline(always)]
 pub(super) fn serve_for(group: Group, request: &AllocRequest<'_>) -> Option<Pages> {
-    let page = if !group.has(Mode::Open) {
-        balance::ask(request, group)?
+    let page = if !group.is_confined() {
+        linux::ask(request)?
     } else {
         let page = match group.standing() {
-            Standing::Rest => Some(balance::ask(request, group)?)
+            Standing::Rest => Some(linux::ask(request)?)
                 .filter(|page| !withheld::touches(page.pfn(), Order::PAGE)),
             _ => lists::take(request, group),
         };

@@ -4,9 +4,11 @@
 use pagewright_core::pick::{pick, Search, ZoneRequest};
 use pagewright_core::{Filter, Order};
 use pagewright_sys::gfp::Gfp;
-use pagewright_sys::request::{AllocRequest, Pages, Watermark};
+use pagewright_sys::request::{AllocRequest, Effort, Pages, Watermark};
 use pagewright_sys::zone::{LockableZone, ZoneLock};
 
+use super::classify::USER_PAGE;
+use super::scattered;
 use crate::owner::{self, Owner};
 use crate::{indexes, withheld};
 
@@ -25,7 +27,7 @@ fn ask_again(request: &AllocRequest<'_>) -> Option<Pages> {
     let can_serve =
         |zone: LockableZone| withheld::open_part(zone.id()).map_or(true, |open| open.fits(order));
     if !withheld::filters(order) || request.zones().iter().any(can_serve) {
-        return request.slow_path();
+        return slow_path(request);
     }
     // No reclaim can make an open block in these zones. Whoever tries one node quietly goes on to
     // the others, and anyone else must not be left without memory.
@@ -47,6 +49,26 @@ fn ask_again(request: &AllocRequest<'_>) -> Option<Pages> {
         .or_else(|| request.slow_path())?;
     record_exempt(request, &pages);
     Some(pages)
+}
+
+/// Linux's slow path, with the compaction that placed pages make necessary.
+fn slow_path(request: &AllocRequest<'_>) -> Option<Pages> {
+    let (order, gfp) = (request.order(), request.gfp());
+    if order == Order::PAGE || request.in_reclaim() {
+        return request.slow_path();
+    }
+    let says_how_hard = gfp.has(Gfp::NORETRY) || gfp.has(Gfp::MAYFAIL) || gfp.has(Gfp::NOFAIL);
+    if order <= COSTLY && gfp.has(Gfp::BLOCK) && !says_how_hard {
+        // A full group can have a page in every block of this order, with nowhere to move it to. Linux
+        // would kill for such a block, whoever holds the memory.
+        return (request.slow_path_without_kill())
+            .or_else(|| request.compact(Effort::LastResort))
+            .or_else(|| request.slow_path());
+    }
+    // A fault can sleep, even where its flags ask for no reclaim.
+    let is_fault = request.own_fault().is_some() && gfp.has(USER_PAGE);
+    let may_gather = gfp.has(Gfp::IO) && (is_fault || gfp.has(Gfp::BLOCK) && order > COSTLY);
+    (may_gather.then(|| scattered::gather(request)).flatten()).or_else(|| request.slow_path())
 }
 
 /// Serves a request that is for no group.

@@ -10,13 +10,13 @@ use pagewright_sys::rcu::{self, Reading};
 use pagewright_sys::request::{AllocRequest, Pages, Reach, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
-use crate::group::{Group, Mode, Standing};
+use crate::group::{Group, Standing};
 use crate::owner::{Coloring, Record};
 use crate::{indexes, ranker, reclaim, withheld};
 
 #[inline(always)]
 pub(super) fn key_of(group: Group) -> Option<ListKey> {
-    rcu::read(|rcu| Some(group.placement(rcu, Mode::Open)?.key()))
+    rcu::read(|rcu| Some(group.frames(rcu)?.key()))
 }
 
 /// A page that is waiting on this CPU's lists for the group.
@@ -36,9 +36,7 @@ pub(super) fn refill(
 ) -> Option<Pages> {
     let key = key_of(group)?;
     let picker = |zone: &ZoneLock<'_>, in_zone: &ZoneRequest, batch: Batch| {
-        let placement = group
-            .placement(zone.rcu(), Mode::Open)
-            .filter(|it| it.key() == key)?;
+        let placement = group.frames(zone.rcu()).filter(|it| it.key() == key)?;
         next(
             indexes::get(zone, placement.layout())?,
             placement,
@@ -86,8 +84,8 @@ pub(super) fn user_page(
             Some((choice, run))
         },
     );
-    if taken > 0 && group.draw(Mode::Open, taken) {
-        reclaim::look(request, group, Mode::Open);
+    if taken > 0 && group.draw(taken) {
+        reclaim::look(request, group);
     }
     page
 }
@@ -110,8 +108,8 @@ fn size_of_refill(
             .free_in(placement, types, low.saturating_add(enough))
             .saturating_sub(low)
     };
-    let (size, allowance) = batch.size(group.allowance(Mode::Open), spare);
-    group.allow(Mode::Open, allowance);
+    let (size, allowance) = batch.size(group.allowance(), spare);
+    group.allow(allowance);
     size
 }
 
@@ -215,7 +213,7 @@ fn decide(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destination {
     record.forget(order);
     // The ranker sees only what is in the zone.
     let group = group.filter(|_| is_plain && ranker::active().is_none());
-    match group.and_then(|group| group.placement(rcu, Mode::Open)) {
+    match group.and_then(|group| group.frames(rcu)) {
         Some(placement) if placement.contains(pfn, order) => Destination::Lists(placement.key()),
         _ => Destination::Zone,
     }

@@ -1,70 +1,71 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The general path of an allocation, and what becomes of one whose frames are full.
 
-use core::iter::successors;
-
-use pagewright_core::{GroupId, Order};
+use pagewright_core::Order;
 use pagewright_sys::gfp::Gfp;
 use pagewright_sys::request::{AllocRequest, Pages, Watermark};
 
 use super::classify::AllocKind;
 use super::user::{MoveReason, UserAlloc};
-use super::{balance, kernel_page, linux};
-use crate::group::{Counter, Group, Mode, Standing};
+use super::{kernel_page, linux, preferred};
+use crate::group::{Counter, Standing};
 use crate::owner;
+use crate::preference::Preference;
 use crate::reclaim::{Purpose, Step, Waiter};
 
 #[inline(never)]
 pub(super) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
     let alloc = match AllocKind::of(request) {
         AllocKind::User(alloc) => alloc,
-        AllocKind::Kernel(group) if group.has(Mode::Open) => {
+        AllocKind::Kernel(group) if group.is_confined() => {
             return kernel_page::serve(request, group)
         }
         AllocKind::Kernel(_) => return linux::ask(request),
         AllocKind::Exempt => return linux::exempt(request),
         AllocKind::Unwanted => return None,
     };
-    let pages = match alloc.is_constrained() {
-        true if alloc.takes_any_open_frame() => return in_open_frames(request, &alloc),
-        true if alloc.upsets_turns(request.order()) => place_slowly(request, &alloc)?,
-        true => place(request, &alloc)?,
-        false => ask_linux(request, &alloc)?,
-    };
+    let pages = match alloc.preference {
+        Some(preference) => as_preferred(request, &alloc, preference),
+        None => as_guaranteed(request, &alloc),
+    }?;
     owner::set(pages.pfn().block(request.order()), alloc.owner);
     Some(pages)
 }
 
+/// A page that cannot have what it prefers goes anywhere in its group's frames.
 #[inline(always)]
-fn ask_linux(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
+fn as_preferred(
+    request: &AllocRequest<'_>,
+    alloc: &UserAlloc,
+    preference: Preference,
+) -> Option<Pages> {
+    if let Some(pages) = preferred::take(request, alloc, preference) {
+        return Some(count_placed(request, alloc, pages));
+    }
+    let (wide, order) = (alloc.widened(), request.order());
     match alloc.moving {
-        None => balance::ask(request, alloc.group),
-        Some(_) => linux::ask(request),
+        Some((from, MoveReason::Gathered)) if wide.accepts(from, order) => refuse(request, alloc),
+        Some(_) => as_guaranteed(request, &wide),
+        None if can_be_smaller(request) => refuse(request, alloc),
+        None => as_guaranteed(request, &wide).inspect(|pages| {
+            if !alloc.accepts(pages.pfn(), order) {
+                alloc.group.count_spill(preference, order.pages());
+            }
+        }),
     }
 }
 
-/// Linux serves these from its per-CPU lists. Just after a change of settings, those can still have
-/// a page that is now withheld.
-#[inline(never)]
-fn in_open_frames(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
-    let order = request.order();
-    let fits = order == Order::PAGE || alloc.can_fit(order);
-    let given = if fits {
-        Some(ask_linux(request, alloc)?)
-    } else {
-        None
-    };
-    let pages = match given.filter(|pages| alloc.accepts(pages.pfn(), order)) {
-        Some(pages) => count_placed(request, alloc, pages),
-        None => place_slowly(request, alloc)?,
-    };
-    owner::set(pages.pfn().block(order), alloc.owner);
-    Some(pages)
-}
-
 #[inline(always)]
-fn place(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
-    match alloc.pick(request, alloc.group.watermark()) {
+fn as_guaranteed(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
+    let order = request.order();
+    let found = match alloc.takes_any_open_frame() {
+        _ if !alloc.is_constrained() => return linux::ask(request),
+        true if order > Order::PAGE && !alloc.can_fit(order) => None,
+        // Just after a change of settings, Linux's lists can still have a page that is now withheld.
+        true => Some(linux::ask(request)?).filter(|pages| alloc.accepts(pages.pfn(), order)),
+        false => alloc.pick(request, alloc.group.watermark()),
+    };
+    match found {
         Some(pages) => Some(count_placed(request, alloc, pages)),
         None => place_slowly(request, alloc),
     }
@@ -73,14 +74,19 @@ fn place(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
 #[inline(always)]
 pub(super) fn count_placed(request: &AllocRequest<'_>, alloc: &UserAlloc, pages: Pages) -> Pages {
     if alloc.moving.is_none() {
-        let counter = match alloc.mode {
-            Mode::Open | Mode::Released => Counter::Placed,
-            Mode::Restricted => Counter::RestrictedPlaced,
-            Mode::Spread | Mode::Ordered => Counter::OpenPlaced,
+        let counter = match alloc.preference {
+            None | Some(Preference::Released) => Counter::Placed,
+            Some(Preference::Restricted) => Counter::RestrictedPlaced,
+            Some(Preference::Spread | Preference::Ordered) => Counter::OpenPlaced,
         };
         alloc.group.count(counter, request.order().pages());
     }
     pages
+}
+
+/// Whoever asks for a large folio without a warning has smaller ones to fall back on.
+fn can_be_smaller(request: &AllocRequest<'_>) -> bool {
+    request.order() > Order::PAGE && request.gfp().has(Gfp::NOWARN)
 }
 
 /// Why an allocation got no page.
@@ -101,15 +107,10 @@ fn place_slowly(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> 
         Err(Shortage::Machine) => return None,
         Err(shortage) => shortage,
     };
+    if can_be_smaller(request) {
+        return refuse(request, alloc);
+    }
     let (gfp, large) = (request.gfp(), request.order() > Order::PAGE);
-    // Whoever asks for a large folio without a warning has smaller ones to fall back on.
-    if large && gfp.has(Gfp::NOWARN) {
-        alloc.group.count(Counter::LargeRefused, 1);
-        return None;
-    }
-    if alloc.mode != Mode::Open {
-        return spill_hint(request, alloc);
-    }
     let forced = matches!(alloc.moving, Some((_, MoveReason::Forced)));
     if large || forced || gfp.has(Gfp::NOFAIL) || matches!(shortage, Shortage::Deadlock) {
         let pages = overflow(request, alloc)?;
@@ -126,13 +127,7 @@ fn place_slowly(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> 
 /// A page that has to leave its group's frames goes to those of the nearest ancestor that can make
 /// room. A delegate can bring this about at will, and must not get past what it was given.
 fn overflow(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
-    let above = |group: &Group| {
-        group
-            .domain()
-            .parent()
-            .filter(|parent| parent.has(Mode::Open))
-    };
-    for group in successors(above(&alloc.group), above).take(GroupId::LIMIT) {
+    for group in alloc.group.wider_ones() {
         let wider = alloc.within(group);
         match persist(request, &wider) {
             Ok(pages) => return Some(pages),
@@ -144,33 +139,13 @@ fn overflow(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
 }
 
 fn refuse(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
-    if let Some(scope) = request.scope().filter(|_| alloc.moving.is_some()) {
+    if request.order() > Order::PAGE {
+        alloc.group.count(Counter::LargeRefused, 1);
+    } else if let Some(scope) = request.scope().filter(|_| alloc.moving.is_some()) {
         alloc.group.count(Counter::MoveRefused, 1);
         scope.refuse_move();
     }
     None
-}
-
-/// A page that cannot follow a hint goes anywhere in its group's frames.
-fn spill_hint(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Option<Pages> {
-    let wide = alloc.widened();
-    if matches!(alloc.moving, Some((from, MoveReason::Gathered)) if wide.accepts(from, Order::PAGE))
-    {
-        return refuse(request, alloc);
-    }
-    let pages = if wide.is_constrained() {
-        place(request, &wide)
-    } else {
-        linux::ask(request)
-    }?;
-    let counter = match alloc.mode {
-        Mode::Restricted => Counter::RestrictedSpilled,
-        _ => Counter::OpenSpilled,
-    };
-    if alloc.mode != Mode::Released && !alloc.accepts(pages.pfn(), request.order()) {
-        alloc.group.announce(counter, request.order().pages());
-    }
-    Some(pages)
 }
 
 /// Tries until there is a page, or no way left to make room for one.
@@ -183,7 +158,7 @@ fn persist(request: &AllocRequest<'_>, alloc: &UserAlloc) -> Result<Pages, Short
         Some((_, MoveReason::Evicted(_))) => Purpose::Eviction,
         Some(_) => Purpose::Move,
     };
-    let mut waiter = Waiter::new(request, alloc.group, alloc.mode, purpose);
+    let mut waiter = Waiter::new(request, alloc.group, purpose);
     loop {
         let watermark = if alloc.group.standing() == Standing::Withheld {
             Watermark::None

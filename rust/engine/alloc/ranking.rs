@@ -11,7 +11,7 @@ use pagewright_sys::zone::ZoneLock;
 use super::classify::AllocKind;
 use super::user::UserAlloc;
 use super::{fast_path, kernel_page, linux, lists, place};
-use crate::group::{Group, Mode, Standing};
+use crate::group::{Group, Standing};
 use crate::ranker::{Ranker, Role, Subject};
 use crate::{owner, reclaim, withheld};
 
@@ -137,8 +137,8 @@ fn listed_page(
         Some((choice, run))
     };
     let page = pick(request, (zones, alloc.group.watermark()), Some(key), picker);
-    if zones == Zones::All && alloc.group.draw(Mode::Open, taken) {
-        reclaim::look(request, alloc.group, Mode::Open);
+    if zones == Zones::All && alloc.group.draw(taken) {
+        reclaim::look(request, alloc.group);
     }
     page
 }
@@ -160,10 +160,9 @@ fn user_page(
     } else {
         let (turn, moving) = (alloc.turn(request), alloc.moving.map(|(from, _)| from));
         let picker = |zone: &ZoneLock<'_>, in_zone: &ZoneRequest, _| {
-            Some((
-                ranker.pick(zone, &alloc.search(zone, in_zone, turn), moving)?,
-                Run::default(),
-            ))
+            let choice = ranker.pick(zone, &alloc.search(zone, in_zone, turn), moving)?;
+            alloc.note(zone, in_zone, &choice);
+            Some((choice, Run::default()))
         };
         pick(request, (zones, alloc.group.watermark()), None, picker).inspect(|_| {
             if constrained {
@@ -188,7 +187,7 @@ fn for_kernel(
     request: &AllocRequest<'_>,
     group: Option<Group>,
 ) -> Option<Pages> {
-    let placed = group.filter(|group| group.has(Mode::Open));
+    let placed = group.filter(|group| group.is_confined());
     let own = placed.filter(|group| group.standing() != Standing::Rest);
     let reach = own.map_or((Zones::First, Watermark::Low), |group| {
         (Zones::All, group.watermark())
@@ -201,7 +200,7 @@ fn for_kernel(
         reach,
         None,
         |zone: &ZoneLock<'_>, in_zone: &ZoneRequest, _| {
-            let within = own.and_then(|group| group.placement(zone.rcu(), Mode::Open));
+            let within = own.and_then(|group| group.frames(zone.rcu()));
             let within = within
                 .map(|placement| &**placement)
                 .or_else(|| withheld::open_frames(zone.rcu()));

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! An allocation of a user page: whose it is, and which frames will do for it.
 
-use pagewright_core::pick::{pick, Search, ZoneRequest};
+use pagewright_core::pick::{pick, Choice, Search, ZoneRequest};
 use pagewright_core::{Class, Filter, GroupId, Order, Pfn, Placement};
 use pagewright_sys::rcu::{self, Reading};
 use pagewright_sys::request::{AllocRequest, Pages, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
-use super::lists;
-use crate::group::{Group, Mode, Standing};
+use super::{lists, scattered};
+use crate::group::{Group, Standing};
 use crate::owner::Owner;
+use crate::preference::Preference;
 use crate::{indexes, reclaim};
 
 /// Which of the allowed classes a page should get.
@@ -32,8 +33,8 @@ pub(super) enum MoveReason {
     Forced,
     /// Linux or a program wants it elsewhere.
     Asked,
-    /// It is in the way of this owner.
-    Evicted(Owner),
+    /// It is in the way of this group.
+    Evicted(GroupId),
     /// We are putting it in its place.
     Gathered,
 }
@@ -43,7 +44,7 @@ pub(super) enum MoveReason {
 pub(super) struct UserAlloc {
     pub(super) owner: Owner,
     pub(super) group: Group,
-    pub(super) mode: Mode,
+    pub(super) preference: Option<Preference>,
     /// Where the page is now and why it moves, unless it is new.
     pub(super) moving: Option<(Pfn, MoveReason)>,
     pub(super) hint: ClassHint,
@@ -57,7 +58,7 @@ impl UserAlloc {
         Some(UserAlloc {
             owner,
             group,
-            mode: owner.mode(group),
+            preference: owner.preference(group),
             moving: None,
             hint,
         })
@@ -70,7 +71,7 @@ impl UserAlloc {
     /// The same request, for anywhere in the group's frames.
     pub(super) fn widened(self) -> UserAlloc {
         UserAlloc {
-            mode: Mode::Open,
+            preference: None,
             hint: ClassHint::Next,
             ..self
         }
@@ -85,31 +86,31 @@ impl UserAlloc {
     }
 
     #[inline(always)]
-    fn avoided(&self) -> Option<Owner> {
+    fn avoided(&self) -> Option<GroupId> {
         match self.moving {
-            Some((_, MoveReason::Evicted(owner))) => Some(owner),
+            Some((_, MoveReason::Evicted(group))) => Some(group),
             _ => None,
         }
     }
 
     #[inline(always)]
     pub(super) fn is_constrained(&self) -> bool {
-        self.group.has(self.mode) || self.group.has(Mode::Open) || self.avoided().is_some()
+        self.preference.is_some() || self.group.is_confined() || self.avoided().is_some()
     }
 
     /// Whether any open frame will do, so that Linux can choose.
     #[inline(always)]
     pub(super) fn takes_any_open_frame(&self) -> bool {
-        self.mode == Mode::Open
+        self.preference.is_none()
             && self.group.standing() == Standing::Rest
             && self.avoided().is_none()
     }
 
     #[inline(always)]
     fn filter<'a>(&self, rcu: Reading<'a>) -> Filter<'a> {
-        let avoid = self.avoided().and_then(|owner| owner.placement(rcu));
+        let avoid = self.avoided().and_then(|id| Group::get(id)?.frames(rcu));
         Filter {
-            within: self.group.narrowest(rcu, self.mode).map(|p| &**p),
+            within: self.group.narrowest(rcu, self.preference).map(|p| &**p),
             avoid: avoid.map(|p| &**p),
         }
     }
@@ -122,7 +123,7 @@ impl UserAlloc {
     /// Whether a folio of this order would put the mapping's pages out of their turns.
     #[inline(always)]
     pub(super) fn upsets_turns(&self, order: Order) -> bool {
-        order > Order::PAGE && self.mode != Mode::Open && !self.can_fit(order)
+        order > Order::PAGE && self.preference.is_some() && !self.can_fit(order)
     }
 
     /// Whether any block of this order could do.
@@ -163,7 +164,7 @@ impl UserAlloc {
     #[inline(always)]
     pub(super) fn is_plain(&self, request: &AllocRequest<'_>) -> bool {
         matches!(self.hint, ClassHint::Next)
-            && self.mode == Mode::Open
+            && self.preference.is_none()
             && self.moving.is_none()
             && request.can_be_listed()
     }
@@ -174,30 +175,29 @@ impl UserAlloc {
         if self.is_plain(request) && self.group.standing() != Standing::Rest {
             return lists::user_page(request, self.group, watermark);
         }
-        let pages = self.pick_quietly(request, watermark)?;
+        let turn = self.turn(request);
+        let pages = request.pick(watermark, |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
+            let search = self.search(zone, in_zone, turn);
+            pick(indexes::for_filter(zone, search.filter)?, &search)
+                .inspect(|choice| self.note(zone, in_zone, choice))
+        })?;
         self.draw(request);
         Some(pages)
     }
 
-    /// The same, from the zones, and without having room made for more.
+    /// Notes what has been chosen for it.
     #[inline(always)]
-    pub(super) fn pick_quietly(
-        &self,
-        request: &AllocRequest<'_>,
-        watermark: Watermark,
-    ) -> Option<Pages> {
-        let turn = self.turn(request);
-        request.pick(watermark, |zone: &ZoneLock<'_>, in_zone: &ZoneRequest| {
-            let search = self.search(zone, in_zone, turn);
-            pick(indexes::for_filter(zone, search.filter)?, &search)
-        })
+    pub(super) fn note(&self, zone: &ZoneLock<'_>, request: &ZoneRequest, choice: &Choice) {
+        if self.preference.is_some() {
+            scattered::note(zone.id(), request, choice.found.order);
+        }
     }
 
     /// Notes that the request's frames have come straight from a zone.
     #[inline(always)]
     pub(super) fn draw(&self, request: &AllocRequest<'_>) {
-        if self.moving.is_none() && self.group.draw(self.mode, request.order().pages()) {
-            reclaim::look(request, self.group, self.mode);
+        if self.moving.is_none() && self.group.draw(request.order().pages()) {
+            reclaim::look(request, self.group);
         }
     }
 
@@ -218,7 +218,11 @@ impl UserAlloc {
             _ => None,
         };
         Search {
-            request: *request,
+            // A preference is not worth a mixed pageblock.
+            request: ZoneRequest {
+                may_steal: request.may_steal && self.preference.is_none(),
+                ..*request
+            },
             filter,
             wanted,
         }

@@ -6,7 +6,9 @@
 //! fails. The task then builds them, and tries again.
 
 use kernel::prelude::*;
-use pagewright_core::{share, Frames, GroupId, Layout, Placement, PresentClasses, Shared, Spread, Table};
+use pagewright_core::{
+    share, Frames, GroupId, Layout, Placement, PresentClasses, Shared, Spread, Table,
+};
 use pagewright_sys::machine::{cond_resched, task_is_dying};
 
 use crate::group::Placements;
@@ -26,7 +28,13 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    pub(super) fn order(&mut self, group: GroupId, place: usize, outline: Outline, ground: Ground) -> Result {
+    pub(super) fn order(
+        &mut self,
+        group: GroupId,
+        place: usize,
+        outline: Outline,
+        ground: Ground,
+    ) -> Result {
         Ok(self.orders.push((group, place, outline, ground))?)
     }
 
@@ -41,12 +49,16 @@ impl Draft {
 
     /// Builds what has been ordered. This fails if the task is killed.
     pub(super) fn build(&mut self) -> Result {
-        for (group, place, (frames, spread), (layout, present)) in core::mem::take(&mut self.orders).iter() {
+        for (group, place, (frames, spread), (layout, present)) in
+            core::mem::take(&mut self.orders).iter()
+        {
             if task_is_dying() {
                 return Err(EINTR);
             }
             let placement = share(Placement::new(layout, present, *frames, *spread)?)?;
-            self.built.entry(group.index())?.get_or_insert_with(Default::default)[*place] = Some(placement);
+            self.built
+                .entry(group.index())?
+                .get_or_insert_with(Default::default)[*place] = Some(placement);
             cond_resched();
         }
         Ok(())

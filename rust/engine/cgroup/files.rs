@@ -16,7 +16,7 @@ use pagewright_sys::zone_set::ZoneSet;
 
 use super::observer::observers;
 use super::settings::{self, Settings};
-use crate::group::{Counter, Group, Mode};
+use crate::group::{Counter, Group};
 use crate::indexes;
 
 /// The keys of `palloc.stat`.
@@ -93,7 +93,7 @@ fn show_capacity(id: GroupId, out: &mut dyn fmt::Write) -> Result {
     // Under the mutex, the placement keeps its indexes.
     show(out, |_| {
         let zones = ZoneSet::of_group(id);
-        let pages = match Group::get(id).ok_or(ENODEV)?.held_placement(Mode::Open) {
+        let pages = match Group::get(id).ok_or(ENODEV)?.held_frames() {
             Some(placement) => indexes::capacity(&placement, &zones),
             None => zones.iter().map(|zone| zone.pages().managed).sum(),
         };

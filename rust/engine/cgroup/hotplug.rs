@@ -22,7 +22,13 @@ pub(crate) fn follow_memory(
     Zone::with_id(zone).and_then(follow).unwrap_or(Ok(()))
 }
 
-fn follow(cpus: CpusLocked<'_>, state: &mut State, step: Step, zone: LockableZone, frames: PfnRange) -> Result {
+fn follow(
+    cpus: CpusLocked<'_>,
+    state: &mut State,
+    step: Step,
+    zone: LockableZone,
+    frames: PfnRange,
+) -> Result {
     // With memmap_on_memory a block's own pages start inside a window.
     let frames = frames
         .start
@@ -50,24 +56,23 @@ fn follow(cpus: CpusLocked<'_>, state: &mut State, step: Step, zone: LockableZon
     }
 }
 
-    /// Lays the maps over all memory again, which rebuilds every placement and index.
-    fn survey_again(state: &mut State, cpus: CpusLocked<'_>) -> Result {
-        let layout = lay_out(state.settings.layout().maps(), CacheMap::Written)?;
-        let memory = Memory::survey(layout, state.settings.memory.incoming)?;
-        let grants = match state
-            .settings
-            .hierarchy
-            .resolve(&memory.layout, &memory.present, &[])
-        {
-            Ok(grants) => grants,
-            Err(Conflict::OutOfMemory) => return Err(ENOMEM),
-            Err(conflict) => {
-                let cause = explain(conflict, GroupId::ROOT, ENOSPC);
-                pr_warn!("after memory hotplug: {}\n", format_args!("{cause}"));
-                // The grants stay as they were, and the indexes still have to cover what is new.
-                Table::collect(state.settings.grants.iter().copied())?
-            }
-        };
-        state.commit_memory(cpus, memory, grants)
-    }
-
+/// Lays the maps over all memory again, which rebuilds every placement and index.
+fn survey_again(state: &mut State, cpus: CpusLocked<'_>) -> Result {
+    let layout = lay_out(state.settings.layout().maps(), CacheMap::Written)?;
+    let memory = Memory::survey(layout, state.settings.memory.incoming)?;
+    let grants = match state
+        .settings
+        .hierarchy
+        .resolve(&memory.layout, &memory.present, &[])
+    {
+        Ok(grants) => grants,
+        Err(Conflict::OutOfMemory) => return Err(ENOMEM),
+        Err(conflict) => {
+            let cause = explain(conflict, GroupId::ROOT, ENOSPC);
+            pr_warn!("after memory hotplug: {}\n", format_args!("{cause}"));
+            // The grants stay as they were, and the indexes still have to cover what is new.
+            Table::collect(state.settings.grants.iter().copied())?
+        }
+    };
+    state.commit_memory(cpus, memory, grants)
+}

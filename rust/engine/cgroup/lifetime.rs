@@ -54,7 +54,10 @@ fn retire(cpus: CpusLocked<'_>, state: &mut State, id: GroupId) -> Result {
     }
     if state.is_behind {
         let grants = state.settings.resolve();
-        state.commit(cpus, grants.map_err(|conflict| explain(conflict, id, ENOSPC))?)?;
+        state.commit(
+            cpus,
+            grants.map_err(|conflict| explain(conflict, id, ENOSPC))?,
+        )?;
     }
     Ok(())
 }
@@ -64,9 +67,16 @@ pub fn forget_group(id: GroupId) {
     let Some(group) = Group::made(id) else { return };
     let _ = write(|cpus, state| -> Result {
         if let Err(error) = retire(cpus, state, id) {
-            pr_warn!("a removed group's settings last until the next write: {:?}\n", error);
+            pr_warn!(
+                "a removed group's settings last until the next write: {:?}\n",
+                error
+            );
         }
-        let State { settings, published, .. } = state;
+        let State {
+            settings,
+            published,
+            ..
+        } = state;
         let parent = group.parent().map_or(GroupId::ROOT, Group::id);
         owner::reparent(id, parent);
         observers().for_each(|observer| observer.group_freed(id, parent));

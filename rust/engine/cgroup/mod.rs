@@ -9,4 +9,5 @@ pub mod inherited;
 pub mod lifetime;
 pub mod observer;
 mod publish;
+pub mod restricting;
 pub mod settings;

@@ -5,17 +5,18 @@ use kernel::prelude::*;
 use pagewright_core::hierarchy::{Grant, GroupConfig, Hierarchy};
 use pagewright_core::withheld::Partition;
 use pagewright_core::{
-    share, Dimension, Frames, GroupId, Layout, Pair, Pfn, PfnRange, Placement, PresentClasses, Set,
+    share, Dimension, Frames, GroupId, Layout, Pair, Pfn, PfnRange, Placement, PresentClasses,
     Shared, Spread, Table,
 };
-use pagewright_sys::machine::{cond_resched, CpusLocked, GEOMETRY};
+use pagewright_sys::machine::{cond_resched, set_balancing, set_owning, CpusLocked, GEOMETRY};
 use pagewright_sys::rcu::Prepared;
 use pagewright_sys::zone::{drain_placed_pages, frame_is_online, LockableZone, Zone};
 use pagewright_sys::zone_set::ZoneSet;
 
 use super::draft::{Draft, Outline};
-use crate::group::{Group, Mode, Standing, View};
+use crate::group::{place_of, Group, Standing, View, FRAMES};
 use crate::indexes::{self, INDEXES};
+use crate::preference::Preference;
 use crate::{owner, pollution, ranker, withheld};
 
 /// The maps, and the memory that they were laid over.
@@ -78,7 +79,7 @@ pub(super) struct Plan<'a> {
     pub(super) grants: &'a [Option<Grant>],
     pub(super) memory: &'a Memory,
     pub(super) enabled: bool,
-    /// Whether a mapping has ever been restricted or spread.
+    /// Whether there are restricted or spread mappings.
     pub(super) restricting: bool,
     /// Whether the ranker is on.
     pub(super) ranking: bool,
@@ -88,28 +89,41 @@ pub(super) struct Plan<'a> {
 }
 
 impl Plan<'_> {
-    /// The frames and the order of a placement, unless it would change nothing.
-    fn outline(&self, grant: &Grant, mode: Mode) -> Option<Outline> {
-        let hints = self.restricting && grant.restricted != grant.effective[Dimension::Color];
-        let in_turn = |colors: Set| {
-            let frames = Pair([grant.effective[Dimension::Bin], colors]);
-            (!colors.is_empty()).then_some((frames, Spread::InTurn))
+    /// That of a group's frames, unless it would change nothing.
+    fn guarantee(&self, grant: &Grant) -> Option<Outline> {
+        let is_confined = self.enabled && grant.effective != Frames::all(&self.memory.layout);
+        is_confined.then_some((grant.effective, grant.spread))
+    }
+
+    /// The same for a preference.
+    fn preferred(&self, grant: &Grant, preference: Preference) -> Option<Outline> {
+        let all = grant.effective[Dimension::Color];
+        let colors = match preference {
+            _ if !self.enabled => return None,
+            Preference::Ordered => grant.open,
+            _ if !self.restricting || grant.restricted == all => return None,
+            Preference::Restricted => grant.restricted,
+            Preference::Spread => grant.unrestricted(),
+            Preference::Released => all,
         };
-        match mode {
-            _ if !self.enabled => None,
-            Mode::Open if grant.effective == Frames::all(&self.memory.layout) => None,
-            Mode::Open => Some((grant.effective, grant.spread)),
-            Mode::Ordered => in_turn(grant.open),
-            _ if !hints => None,
-            Mode::Restricted => in_turn(grant.restricted),
-            Mode::Spread => in_turn(grant.unrestricted()),
-            Mode::Released => in_turn(grant.effective[Dimension::Color]),
+        let frames = Pair([grant.effective[Dimension::Bin], colors]);
+        (!colors.is_empty()).then_some((frames, Spread::InTurn))
+    }
+
+    /// That of the one at `place` among a group's [`Placements`](crate::group::Placements).
+    fn outline(&self, grant: &Grant, place: usize) -> Option<Outline> {
+        match Preference::ALL
+            .into_iter()
+            .find(|&it| place_of(it) == place)
+        {
+            Some(preference) => self.preferred(grant, preference),
+            None => self.guarantee(grant),
         }
     }
 
     fn standing(&self, grant: &Grant) -> Standing {
         let root = self.grants[GroupId::ROOT].as_ref().unwrap_or(grant);
-        match self.outline(grant, Mode::Open) {
+        match self.guarantee(grant) {
             None => Standing::Rest,
             Some(own) if own == (root.effective, Spread::Packed) => Standing::Rest,
             Some((frames, _)) if frames.overlaps(&root.effective) => Standing::Shared,
@@ -119,7 +133,13 @@ impl Plan<'_> {
 
     /// A group's view, which shares what it can with the `known` ones. With a `draft`, a placement
     /// that would have to be built is ordered there instead, and the view is of no use.
-    fn view(&self, group: Group, grant: &Grant, known: [Option<&View>; 2], mut draft: Option<&mut Draft>) -> Result<View> {
+    fn view(
+        &self,
+        group: Group,
+        grant: &Grant,
+        known: [Option<&View>; 2],
+        mut draft: Option<&mut Draft>,
+    ) -> Result<View> {
         let Memory {
             layout, present, ..
         } = self.memory;
@@ -128,17 +148,22 @@ impl Plan<'_> {
             standing: self.standing(grant),
             placements: Default::default(),
         };
-        let above = group.parent().and_then(|parent| self.grants[parent.id()].as_ref());
-        for (place, mode) in Mode::ALL.into_iter().enumerate() {
-            let Some(outline @ (frames, spread)) = self.outline(grant, mode) else {
+        let above = group
+            .parent()
+            .and_then(|parent| self.grants[parent.id()].as_ref());
+        for place in 0..view.placements.len() {
+            let Some(outline @ (frames, spread)) = self.outline(grant, place) else {
                 continue;
             };
             let fits = |placement: &&Shared<Placement>| {
                 Shared::ptr_eq(placement.layout(), layout)
                     && (*placement.frames(), placement.spread()) == outline
             };
-            let found = (known.iter().flatten().map(|view| &view.placements))
-                .chain(draft.as_ref().and_then(|draft| draft.built(group.id())))
+            let [old, above_view] = known.map(|view| view.map(|view| &view.placements));
+            let built = draft.as_ref().and_then(|draft| draft.built(group.id()));
+            let found = [old, above_view, built]
+                .into_iter()
+                .flatten()
                 .filter_map(|placements| placements[place].as_ref())
                 .find(fits)
                 .cloned();
@@ -146,9 +171,14 @@ impl Plan<'_> {
                 (Some(placement), _) => Some(placement),
                 (None, None) => Some(share(Placement::new(layout, present, frames, spread)?)?),
                 // It will share its parent's.
-                _ if above.is_some_and(|above| self.outline(above, mode) == Some(outline)) => None,
+                _ if above.is_some_and(|above| self.outline(above, place) == Some(outline)) => None,
                 (None, Some(draft)) => {
-                    draft.order(group.id(), place, outline, (layout.clone(), present.clone()))?;
+                    draft.order(
+                        group.id(),
+                        place,
+                        outline,
+                        (layout.clone(), present.clone()),
+                    )?;
                     None
                 }
             };
@@ -156,16 +186,15 @@ impl Plan<'_> {
         Ok(view)
     }
 
-    /// Owners are recorded from the first config on. A group that clears its config may write
-    /// another, so that goes on for as long as there are groups.
+    /// Whether plain pages need owners, if they are `owned` now. They do from the first config on. A
+    /// group that clears its config may write another, so that goes on for as long as there are groups.
     #[inline(never)]
-    fn needs_hooks(&self, active: bool) -> bool {
+    fn needs_owners(&self, owned: bool) -> bool {
         let asks = |id: GroupId| self.hierarchy.config(id) != Some(&GroupConfig::default());
-        self.restricting
-            || self.ranking
-            || active && self.lingering
+        self.ranking
+            || owned && self.lingering
             || self.hierarchy.ids().any(asks)
-            || active && self.hierarchy.ids().count() > 1
+            || owned && self.hierarchy.ids().count() > 1
     }
 }
 
@@ -197,6 +226,8 @@ pub(super) struct Published {
     pub(super) draft: Option<Draft>,
     /// The layout whose memory has owner records, while the hooks are active.
     hooked: Option<Shared<Layout>>,
+    /// Whether plain pages get such records. Otherwise their allocations pass the hooks by.
+    owned: bool,
     /// The layout of the zones' indexes, while any group has a placement.
     indexed: Option<Shared<Layout>>,
     /// The layout whose memory the ranker covers, while it is on.
@@ -283,9 +314,8 @@ impl Published {
     /// Puts `plan` into force. On failure every group keeps its view.
     pub(super) fn replace(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) -> Result {
         let (views, mut changed) = self.prepare_views(plan)?;
-        let open = |views: &[Option<View>]| {
-            views[GroupId::ROOT].as_ref()?.placements[Mode::Open as usize].clone()
-        };
+        let open =
+            |views: &[Option<View>]| views[GroupId::ROOT].as_ref()?.placements[FRAMES].clone();
         let partition = match (open(&self.views), open(&views)) {
             (Some(old), Some(new)) if Shared::ptr_eq(&old, &new) => None,
             (_, new) => new.as_ref().map(withheld::prepare).transpose()?,
@@ -295,22 +325,27 @@ impl Published {
         let is_current = |known: &Option<Shared<Layout>>| {
             known.as_ref().is_some_and(|l| Shared::ptr_eq(l, layout))
         };
-        if plan.needs_hooks(self.hooked.is_some()) && !is_current(&self.hooked) {
+        let (was_hooked, needs_owners) = (self.hooked.is_some(), plan.needs_owners(self.owned));
+        if (needs_owners || plan.restricting) && !is_current(&self.hooked) {
             windows(layout, incoming).try_for_each(owner::cover)?;
-            if self.hooked.replace(layout.clone()).is_none() {
-                owner::forget_all();
-                cpus.set_hooks_active(true);
-            }
+            self.hooked = Some(layout.clone());
         }
+        if !was_hooked && self.hooked.is_some() {
+            owner::forget_all();
+            cpus.set_hooks_active(true);
+        } else if needs_owners && !self.owned {
+            owner::forget_plain();
+        }
+        self.set_owned(self.owned || needs_owners);
         if plan.restricting
             || views
                 .iter()
                 .flatten()
-                .any(|view| view.placements[Mode::Ordered as usize].is_some())
+                .any(|view| view.placements[place_of(Preference::Ordered)].is_some())
         {
             owner::keep_colorings(windows(layout, incoming))?;
         }
-        let needs_index = plan.lingering && self.indexed.is_some()
+        let needs_index = plan.lingering && self.owned && self.indexed.is_some()
             || views
                 .iter()
                 .flatten()
@@ -354,6 +389,7 @@ impl Published {
             }
         }
         self.views = views;
+        set_balancing(plan.restricting);
         pollution::set_colors(layout.maps()[Dimension::Color].count());
         drain_placed_pages();
         if reindex {
@@ -371,10 +407,21 @@ impl Published {
         Ok(())
     }
 
+    fn set_owned(&mut self, owned: bool) {
+        self.owned = owned;
+        set_owning(owned);
+    }
+
     fn unhook_if_idle(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) {
-        if self.indexed.is_none() && !plan.needs_hooks(true) && self.hooked.take().is_some() {
+        let is_confined = |view: &View| view.placements[FRAMES].is_some();
+        if plan.needs_owners(self.owned) || self.views.iter().flatten().any(is_confined) {
+            return;
+        }
+        self.set_owned(false);
+        if self.indexed.is_none() && !plan.restricting && self.hooked.take().is_some() {
             cpus.set_free_hook_active(false);
             cpus.set_hooks_active(false);
+            pollution::reset();
         }
     }
 }

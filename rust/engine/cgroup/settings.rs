@@ -29,7 +29,7 @@ pub struct Settings {
     pub(super) grants: Grants,
     pub(super) memory: Memory,
     enabled: bool,
-    restricting: bool,
+    pub(super) restricting: bool,
     ranking: bool,
     /// See [`Plan::lingering`].
     lingering: bool,
@@ -55,8 +55,6 @@ pub(super) struct State {
 pub(super) static STATE: Guarded<Option<State>> = Guarded::new(None);
 /// Whether there may be [new groups](Group::new_ones).
 pub(super) static HAS_NEW_GROUPS: AtomicBool = AtomicBool::new(false);
-/// A copy of [`Settings::restricting`] that spares `mmap` the mutex.
-static RESTRICTING: AtomicBool = AtomicBool::new(false);
 
 impl Settings {
     /// The maps.
@@ -153,7 +151,11 @@ impl Settings {
 impl State {
     /// Takes in a new group, which inherits everything. Its parent has been taken in.
     pub(super) fn take_in(&mut self, group: Group) -> Result {
-        let State { settings, published, .. } = self;
+        let State {
+            settings,
+            published,
+            ..
+        } = self;
         let (id, parent) = (group.id(), group.parent().ok_or(ENODEV)?.id());
         let grant = settings.grant(parent)?.inherited();
         owner::admit(id)?;
@@ -171,7 +173,11 @@ impl State {
     fn take_in_new_groups(&mut self) {
         if HAS_NEW_GROUPS.swap(false, Ordering::Acquire) {
             // A child can have a lower id than its parent, and so need another round.
-            while Group::new_ones().filter(|&group| self.take_in(group).is_ok()).count() > 0 {}
+            while Group::new_ones()
+                .filter(|&group| self.take_in(group).is_ok())
+                .count()
+                > 0
+            {}
             HAS_NEW_GROUPS.fetch_or(Group::new_ones().next().is_some(), Ordering::Relaxed);
         }
     }
@@ -188,7 +194,12 @@ impl State {
         Ok(())
     }
 
-    pub(super) fn commit_memory(&mut self, cpus: CpusLocked<'_>, memory: Memory, grants: Grants) -> Result {
+    pub(super) fn commit_memory(
+        &mut self,
+        cpus: CpusLocked<'_>,
+        memory: Memory,
+        grants: Grants,
+    ) -> Result {
         self.published.replace(
             cpus,
             &Plan {
@@ -202,7 +213,7 @@ impl State {
     }
 
     /// Changes a switch that no grant depends on.
-    fn flip(
+    pub(super) fn flip(
         &mut self,
         cpus: CpusLocked<'_>,
         switch: fn(&mut Settings) -> &mut bool,
@@ -282,7 +293,10 @@ impl State {
 // Several of these steps have large frames, and whatever allocates may go on to reclaim. So they are
 // kept out of line, and off the stack while the next one runs.
 #[inline(never)]
-pub(super) fn lay_out(maps: &Pair<AddressMap>, cache_map: CacheMap) -> Result<Shared<Layout>, Refusal> {
+pub(super) fn lay_out(
+    maps: &Pair<AddressMap>,
+    cache_map: CacheMap,
+) -> Result<Shared<Layout>, Refusal> {
     let mut maps = *maps;
     loop {
         match (
@@ -366,7 +380,8 @@ pub(super) fn write<E: From<Error> + Send>(
             draft = state.published.draft.take();
             outcome
         };
-        let outcome = as_trusted(|| CpusLocked::with(|cpus| with_state(|state| attempt(cpus, state))));
+        let outcome =
+            as_trusted(|| CpusLocked::with(|cpus| with_state(|state| attempt(cpus, state))));
         match draft.as_mut().filter(|draft| draft.has_orders()) {
             Some(draft) => draft.build()?,
             None => return outcome.ok_or(ENODEV)??,
@@ -476,13 +491,3 @@ pub fn refresh_ranking() -> Result {
         state.published.replace(cpus, &state.settings.plan())
     })
 }
-
-/// Prepares for restricted and spread mappings. Nothing counts them, so this lasts until the next boot.
-pub fn start_restricting() -> Result {
-    if !RESTRICTING.load(Ordering::Acquire) {
-        write(|cpus, state| state.flip(cpus, |settings| &mut settings.restricting, true))?;
-        RESTRICTING.store(true, Ordering::Release);
-    }
-    Ok(())
-}
-

@@ -12,20 +12,19 @@ use pagewright_sys::refuse;
 use pagewright_sys::zone::{frame_is_online, Zone};
 
 use crate::cgroup::{files::parse_switch, settings};
-use crate::group::Group;
+use crate::group::{Group, Standing};
 use crate::owner::{self, Coloring, Owner};
 
 /// A page can be busy at one moment, and a large folio is split in one pass and moved in the next.
 pub(super) const PASSES: usize = 5;
 const BATCH: usize = 512;
 
-static FILES: [File; 1] =
-    [
-        File::new(Place::Groups, c"migrate").store(|write| match parse_switch(write.text)? {
-            true => group(write.group),
-            false => Ok(()),
-        }),
-    ];
+static FILES: [File; 1] = [
+    File::new(Place::Groups, c"migrate").store(|write| match parse_switch(write.text)? {
+        true => group(write.group),
+        false => Ok(()),
+    }),
+];
 
 pub(crate) fn register() -> Result {
     File::register(&FILES)
@@ -67,9 +66,12 @@ fn group(id: GroupId) -> Result<(), Refusal> {
 fn adopt(mm: LiveMm<'_>, id: GroupId) -> Result {
     let group = Group::or_root(id).ok_or(ENODEV)?;
     let visit = |pages: &Mapped| {
-        let unknown = owner::of(pages.frames().start) == Owner::UNKNOWN;
-        let anonymous = pages.anon || pages.shared_anon;
-        if anonymous && (pages.exclusive || unknown) || pages.exclusive && unknown {
+        let owner = owner::of(pages.frames().start);
+        let (unknown, anonymous) = (owner == Owner::UNKNOWN, pages.anon || pages.shared_anon);
+        // A relative can have a shared page that it does not map just now.
+        let is_given = |other: Group| other.standing() != Standing::Rest && !group.is_under(other);
+        let is_others = !pages.anon && owner.group().is_some_and(is_given);
+        if !is_others && (anonymous && (pages.exclusive || unknown) || pages.exclusive && unknown) {
             let kind = if anonymous {
                 pages.kind()
             } else {

@@ -11,8 +11,9 @@ use pagewright_sys::mm::{LiveMm, Mapped, MappingKind};
 use pagewright_sys::rcu;
 
 use super::on_request::PASSES;
-use crate::group::{Group, Mode};
+use crate::group::{Group, Standing};
 use crate::owner::{self, Coloring, Owner};
+use crate::preference::Preference;
 
 /// The most pages that [`shelter`] takes off the LRU lists at a time.
 const SHELTER_BATCH: usize = 1 << 15;
@@ -21,18 +22,29 @@ fn group_of(mm: LiveMm<'_>) -> Result<Group> {
     Group::or_root(mm.group().unwrap_or(GroupId::ROOT)).ok_or(ENODEV)
 }
 
-fn is_own(pages: &Mapped) -> bool {
-    pages.exclusive && (pages.anon || pages.shared_anon)
+/// The group that these pages keep to, unless they are not the process's to move.
+///
+/// A preference never takes a page out of frames that it was guaranteed. Those may be a thread's, or
+/// of a group that the process has left.
+fn group_for(pages: &Mapped, process: Group) -> Option<Group> {
+    let recorded = Group::get(owner::of(pages.frames().start).id());
+    let other = recorded.filter(|group| group.domain().id() != process.domain().id());
+    let is_own = pages.exclusive && (pages.anon || pages.shared_anon && other.is_none());
+    is_own.then_some(
+        other
+            .filter(|group| group.standing() != Standing::Rest)
+            .unwrap_or(process),
+    )
 }
 
-/// Records what the mapping asks of these pages, and returns their mode.
-fn mark(pages: &Mapped, group: Group) -> Mode {
+/// Records what the mapping asks of these pages, and returns their preference.
+fn mark(pages: &Mapped, group: Group) -> Option<Preference> {
     let owner = Owner::new(
         group.id(),
         Coloring::of(pages.kind(), pages.folio_order(), group),
     );
     owner::set(pages.frames(), owner);
-    owner.mode(group)
+    owner.preference(group)
 }
 
 fn has_its_turn(placement: &Placement, pages: &Mapped) -> bool {
@@ -45,15 +57,15 @@ fn has_its_turn(placement: &Placement, pages: &Mapped) -> bool {
 
 /// For a range whose mappings have been switched.
 pub fn switched_range(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
-    let group = group_of(mm)?;
+    let process = group_of(mm)?;
     // Later batches of `shelter` will see what the mappings are now.
     mm.wait_for_moves()?;
     for pass in 0..PASSES {
         drain_lru_batches(Caller::SystemCall);
         let visit = |pages: &Mapped| {
-            if !is_own(pages) {
+            let Some(group) = group_for(pages, process) else {
                 return false;
-            }
+            };
             let (first, order) = (pages.frames().start, pages.folio_order());
             let was_restricted = owner::of(first).coloring() == Coloring::Restricted;
             let is_misplaced = |placement: &Placement| {
@@ -62,10 +74,10 @@ pub fn switched_range(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
                     || pass == 0 && order == Order::PAGE && !has_its_turn(placement, pages)
             };
             match mark(pages, group) {
-                Mode::Open => was_restricted && group.has(Mode::Released),
-                mode => rcu::read(|rcu| {
+                None => was_restricted && group.has(Preference::Released),
+                Some(preference) => rcu::read(|rcu| {
                     group
-                        .placement(rcu, mode)
+                        .preferred(rcu, preference)
                         .is_some_and(|it| is_misplaced(it))
                 }),
             }
@@ -83,24 +95,22 @@ pub fn switched_range(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
 
 /// Moves a sheltered process's small pages out of the restricted colours. Those in other colours
 /// stay, in turn or not, and so do those that wait in a CPU's LRU batch.
-///
-/// A page keeps its group, which may be that of one thread, or one that the process has left.
 pub fn shelter(mm: LiveMm<'_>) -> Result {
     let (process, mut next) = (group_of(mm)?, Some(0));
     while let Some(start) = next.take() {
         let mut taken = 0;
         let visit = |pages: &Mapped| {
-            let is_small = pages.folio_order() == Order::PAGE;
-            if pages.kind() != MappingKind::Sheltered || !is_small || !is_own(pages) {
+            let applies =
+                pages.kind() == MappingKind::Sheltered && pages.folio_order() == Order::PAGE;
+            let Some(group) = applies.then(|| group_for(pages, process)).flatten() else {
                 return false;
-            }
+            };
             if taken == SHELTER_BATCH {
                 next.get_or_insert(pages.address);
                 return false;
             }
             let pfn = pages.frames().start;
-            let group = Group::get(owner::of(pfn).id()).unwrap_or(process);
-            let goes = mark(pages, group) == Mode::Spread
+            let goes = mark(pages, group) == Some(Preference::Spread)
                 && Owner::open(group.id()).accepts(pfn, Order::PAGE)
                 && !owner::of(pfn).accepts(pfn, Order::PAGE);
             taken += usize::from(goes);

@@ -20,6 +20,7 @@ pub(super) fn clear(frames: &FrameSet, order: Order) {
     frames.drain();
     let (state, mut scan) = (frames.state(), Scan::new(frames, Level::Move));
     let blocks = frames
+        .zones
         .windows(Pfn(state.block_hand.load(Relaxed)))
         .flat_map(|window| window.blocks(order));
     let (mut cleared, mut failures) = (0, 0);

@@ -9,16 +9,15 @@ use pagewright_sys::zone::{pageblock_order, NODES};
 
 use super::frames::FrameSet;
 use crate::deadline::Deadline;
-use crate::group::Mode;
 
 /// As long as Linux defers proactive compaction that has gained nothing.
 const DEFERRAL_MS: u64 = 32_000;
 
 static CROWDED: [Deadline; NODES] = [const { Deadline::passed() }; NODES];
 
-/// The worker has had to free some of these frames. A hint, which anyone can give, does not count.
+/// The worker has had to free some of these frames.
 pub(super) fn note(frames: &FrameSet) {
-    if frames.mode == Mode::Open && !frames.placement.fits(pageblock_order()) {
+    if !frames.placement.fits(pageblock_order()) {
         let nodes = frames.zones.nodes().filter_map(|node| CROWDED.get(node));
         nodes.for_each(|deadline| deadline.set(DEFERRAL_MS));
     }

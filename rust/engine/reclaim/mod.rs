@@ -20,7 +20,7 @@ use pagewright_sys::percpu::online_cpus;
 use pagewright_sys::request::AllocRequest;
 use pagewright_sys::zone_set::ZoneSet;
 
-use crate::group::{Group, Mode, Standing};
+use crate::group::{Group, Standing};
 use frames::FrameSet;
 pub(crate) use waiter::{Purpose, Step, Waiter};
 
@@ -28,7 +28,7 @@ pub(crate) use waiter::{Purpose, Step, Waiter};
 pub(crate) fn prepare_for(id: GroupId) {
     let frames = Group::or_root(id)
         .filter(|group| group.standing() != Standing::Rest)
-        .and_then(|group| FrameSet::of(group, Mode::Open, ZoneSet::of_group(id)));
+        .and_then(|group| FrameSet::of(group, ZoneSet::of_group(id)));
     let is_short = |it: &FrameSet| it.free(Level::default(), it.marks.low) < it.marks.low;
     if let Some(frames) = frames.filter(is_short) {
         frames.wake_in_background();
@@ -38,13 +38,13 @@ pub(crate) fn prepare_for(id: GroupId) {
 /// Wakes the worker if few of the frames are free, and sets when to look again.
 #[cold]
 #[inline(never)]
-pub(crate) fn look(request: &AllocRequest<'_>, group: Group, mode: Mode) {
-    if mode == Mode::Open && group.standing() == Standing::Rest {
-        return group.allow(mode, Watermarks::LONGEST_WAIT);
+pub(crate) fn look(request: &AllocRequest<'_>, group: Group) {
+    if group.standing() == Standing::Rest {
+        return group.allow(Watermarks::LONGEST_WAIT);
     }
     let may_wake = request.gfp().has(Gfp::WAKE) || request.gfp().has(Gfp::BLOCK);
     let Some(frames) = may_wake
-        .then(|| FrameSet::of(group, mode, request.zones()))
+        .then(|| FrameSet::of(group, request.zones()))
         .flatten()
     else {
         return;
@@ -53,10 +53,8 @@ pub(crate) fn look(request: &AllocRequest<'_>, group: Group, mode: Mode) {
         Level::default(),
         frames.marks.low + Watermarks::LONGEST_WAIT,
     );
-    group.allow(mode, frames.marks.next_look(free, online_cpus()));
-    if mode == Mode::Open {
-        group.set_low_watermark(frames.marks.low);
-    }
+    group.allow(frames.marks.next_look(free, online_cpus()));
+    group.set_low_watermark(frames.marks.low);
     if free < frames.marks.low {
         frames.wake_in_background();
     }

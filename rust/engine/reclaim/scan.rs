@@ -9,7 +9,7 @@ use pagewright_sys::gfp::Gfp;
 use pagewright_sys::machine::now_ms;
 
 use super::frames::FrameSet;
-use crate::group::{Counter, Mode};
+use crate::group::Counter;
 use crate::owner::{self, Owner};
 
 /// The most frames that are looked at while folios are off their lists.
@@ -38,7 +38,7 @@ pub(super) struct Scan<'a> {
 impl<'a> Scan<'a> {
     /// A scan by the worker.
     pub(super) fn new(frames: &'a FrameSet, level: Level) -> Scan<'a> {
-        let may_move_locked = frames.mode == Mode::Open && folio::may_move_locked();
+        let may_move_locked = folio::may_move_locked();
         let rules = Rules {
             level,
             may_move: true,
@@ -176,7 +176,7 @@ impl<'a> Scan<'a> {
                 }
             });
             if to_move > 0 {
-                moved = moving.evict(Owner::in_mode(self.frames.group.id(), self.frames.mode).0);
+                moved = moving.evict(self.frames.group.id());
             }
         });
         self.frames.group.count(Counter::Evicted, moved);

@@ -11,7 +11,7 @@ use pagewright_sys::request::{AllocRequest, Kill, OomLock};
 use pagewright_sys::zone::frame_is_free;
 
 use super::frames::FrameSet;
-use crate::group::{Group, Mode};
+use crate::group::Group;
 use crate::owner::{self, Owner};
 
 /// What is in full frames.
@@ -26,7 +26,11 @@ pub(super) struct Survey {
 pub(super) fn survey(frames: &FrameSet) -> Survey {
     let (mut fillers, mut stuck, mut outside) = (Fillers::default(), 0, 0usize);
     let mut last = None;
-    for pfn in frames.windows(Pfn(0)).flat_map(|window| window.iter()) {
+    for pfn in frames
+        .zones
+        .windows(Pfn(0))
+        .flat_map(|window| window.iter())
+    {
         let owner = owner::of(pfn);
         let (kin, domain) = match last {
             Some((known, facts)) if known == owner => facts,
@@ -38,9 +42,10 @@ pub(super) fn survey(frames: &FrameSet) -> Survey {
         match (frames.placement.contains(pfn, Order::PAGE), kin) {
             (true, _) if owner == Owner::INTRUDER => stuck += usize::from(!frame_is_free(pfn)),
             (false, Kin::Mobile | Kin::Confined) => {}
-            _ if Folio::movable_at(pfn).is_none() => {}
-            (false, Kin::Own) => outside += 1,
-            (true, Kin::Mobile) => stuck += 1,
+            (false, Kin::Own) => outside += usize::from(Folio::movable_at(pfn).is_some()),
+            (true, Kin::Mobile) => stuck += usize::from(Folio::movable_at(pfn).is_some()),
+            // A confined group's page tables and other kernel pages have its record too.
+            _ if frame_is_free(pfn) => {}
             (true, _) => domain
                 .into_iter()
                 .for_each(|domain| fillers.add(domain.id(), 1)),
@@ -62,7 +67,7 @@ pub(super) fn kill(request: &AllocRequest<'_>, lock: &OomLock, frames: &FrameSet
     let shares_frames = |group: Group| {
         rcu::read(|rcu| {
             group
-                .placement(rcu, Mode::Open)
+                .frames(rcu)
                 .is_some_and(|own| own.frames().overlaps(wanted))
         })
     };
@@ -75,8 +80,9 @@ pub(super) fn kill(request: &AllocRequest<'_>, lock: &OomLock, frames: &FrameSet
         "Out of memory in cgroup {path} (bins {bins}, colours {colors})"
     ));
     let kill_under = |top: Group| {
-        let eligible =
-            |id| Group::or_root(id).is_some_and(|group| group.is_under(top) && shares_frames(group));
+        let eligible = |id| {
+            Group::or_root(id).is_some_and(|group| group.is_under(top) && shares_frames(group))
+        };
         request.kill(lock, eligible, &why)
     };
     let suspects = frames

@@ -12,7 +12,7 @@ use pagewright_sys::request::{AllocRequest, Kill, OomLock, Pages};
 use super::frames::FrameSet;
 use super::scan::Scan;
 use super::victim;
-use crate::group::{Counter, Group, Mode};
+use crate::group::{Counter, Group};
 use crate::reclaim_state::{Job, Pass};
 
 /// What a task does itself before each wait: it looks into so many windows, at so many frames, and
@@ -56,7 +56,6 @@ pub(crate) enum Purpose {
 pub(crate) struct Waiter<'a> {
     request: &'a AllocRequest<'a>,
     group: Group,
-    mode: Mode,
     purpose: Purpose,
     announced: bool,
     /// The last pass that had begun when this first asked, and the settings' generation then.
@@ -66,16 +65,10 @@ pub(crate) struct Waiter<'a> {
 }
 
 impl<'a> Waiter<'a> {
-    pub(crate) fn new(
-        request: &'a AllocRequest<'a>,
-        group: Group,
-        mode: Mode,
-        purpose: Purpose,
-    ) -> Self {
+    pub(crate) fn new(request: &'a AllocRequest<'a>, group: Group, purpose: Purpose) -> Self {
         Waiter {
             request,
             group,
-            mode,
             purpose,
             announced: false,
             asked: None,
@@ -87,19 +80,12 @@ impl<'a> Waiter<'a> {
     pub(crate) fn round(&mut self, retry: &dyn Fn() -> Option<Pages>) -> Step {
         let (request, gfp) = (self.request, self.request.gfp());
         let may_wait = gfp.has(Gfp::BLOCK) && !request.in_reclaim();
-        if self.purpose == Purpose::Eviction
-            || self.mode == Mode::Released
-            || !may_wait && !gfp.has(Gfp::WAKE)
-        {
+        if self.purpose == Purpose::Eviction || !may_wait && !gfp.has(Gfp::WAKE) {
             return Step::Fail;
         }
-        let Some(frames) = FrameSet::of(self.group, self.mode, request.zones()) else {
-            // The placement has just gone. Without a hint's, the page goes to the group's frames.
-            return if self.mode == Mode::Open {
-                Step::Again
-            } else {
-                Step::Fail
-            };
+        let Some(frames) = FrameSet::of(self.group, request.zones()) else {
+            // The group has just ceased to be confined.
+            return Step::Again;
         };
         if frames.capacity == 0 {
             return if frames.is_current() {
@@ -115,7 +101,7 @@ impl<'a> Waiter<'a> {
         if !may_wait || task_is_dying() && !task_is_exiting() {
             return Step::Fail;
         }
-        if self.mode == Mode::Open && !core::mem::replace(&mut self.announced, true) {
+        if !core::mem::replace(&mut self.announced, true) {
             self.group.announce(Counter::Full, 1);
         }
         self.for_page(&frames, retry)
@@ -127,18 +113,16 @@ impl<'a> Waiter<'a> {
         let request = self.request;
         let may_wait = request.gfp().has(Gfp::BLOCK) && !request.in_reclaim();
         if may_wait && self.limit() == Level::Slab && request.order() == Order::PAGE {
-            let frames = FrameSet::of(self.group, self.mode, request.zones());
+            let frames = FrameSet::of(self.group, request.zones());
             frames
                 .iter()
                 .for_each(|frames| self.reclaim_directly(frames));
         }
     }
 
-    /// Neither a hint, nor a move, nor readahead is worth anyone's active pages.
+    /// Neither a move nor readahead is worth anyone's active pages.
     fn limit(&self) -> Level {
-        let is_needed = self.mode == Mode::Open
-            && self.purpose == Purpose::NewPage
-            && !self.request.gfp().has(Gfp::NORETRY);
+        let is_needed = self.purpose == Purpose::NewPage && !self.request.gfp().has(Gfp::NORETRY);
         if is_needed {
             Level::Slab
         } else {
@@ -212,9 +196,7 @@ impl<'a> Waiter<'a> {
                 None => Step::Fail,
             };
         }
-        if self.mode == Mode::Open {
-            self.reclaim_directly(frames);
-        }
+        self.reclaim_directly(frames);
         if let Some(pages) = retry() {
             return Step::Found(pages);
         }
@@ -232,6 +214,7 @@ impl<'a> Waiter<'a> {
         let state = frames.state();
         let mut next = Pfn(state.hand.load(Relaxed));
         let windows = frames
+            .zones
             .windows(next)
             .take(DIRECT_WINDOWS)
             .inspect(|window| next = window.end);

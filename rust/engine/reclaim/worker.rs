@@ -15,7 +15,7 @@ use pagewright_sys::zone::{frame_kind, FrameKind};
 use super::frames::FrameSet;
 use super::scan::Scan;
 use super::{blocks, crowding, victim};
-use crate::group::{Group, Mode};
+use crate::group::Group;
 use crate::reclaim_state::Pass;
 
 /// After a pass that ran out of pages, the worker rests so many times as long as that took, unless
@@ -31,12 +31,10 @@ const COUNT_BATCHES: usize = 8;
 /// The shrinkers' priorities, mildest first. An object that was used needs two scans.
 const SHRINK_PRIORITIES: [u8; 4] = [4, 2, 0, 0];
 
-pub(crate) fn run(id: GroupId, worker: usize) {
+pub(crate) fn run(id: GroupId) {
     let Some(group) = Group::get(id) else { return };
-    let mode = Mode::ALL[worker % Mode::ALL.len()];
-    let (pass, demand, zones) = group.reclaim_state(mode).begin();
-    let Some(frames) = FrameSet::of(group, mode, zones).filter(|frames| frames.group.id() == id)
-    else {
+    let (pass, demand, zones) = group.reclaim_state().begin();
+    let Some(frames) = FrameSet::of(group, zones).filter(|frames| frames.group.id() == id) else {
         return;
     };
     if demand.report() {

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
-/* The helpers that live inside mm/page_alloc.c, mm/vmscan.c and mm/oom_kill.c. */
+/* The helpers that live inside mm/page_alloc.c, mm/vmscan.c, mm/gup.c and mm/oom_kill.c. */
 #ifndef _PAGEWRIGHT_ALLOCATOR_H
 #define _PAGEWRIGHT_ALLOCATOR_H
 
@@ -87,6 +87,13 @@ enum pagewright_watermark {
 	PAGEWRIGHT_WMARK_NONE,
 };
 
+/* See Effort in rust/sys/request.rs. */
+enum pagewright_effort {
+	PAGEWRIGHT_COMPACT_USUAL,
+	PAGEWRIGHT_COMPACT_THOROUGH,
+	PAGEWRIGHT_COMPACT_LAST_RESORT,
+};
+
 /* The zones that can serve a request. */
 struct pagewright_zones {
 	unsigned long nodes[BITS_TO_LONGS(MAX_NUMNODES)];
@@ -111,7 +118,9 @@ extern nodemask_t pagewright_ranked_nodes;
 
 bool pagewright_request_prefers_ranked(struct pagewright_request *request);
 struct page *pagewright_request_first(struct pagewright_request *request);
-struct page *pagewright_request_slow(struct pagewright_request *request);
+struct page *pagewright_request_slow(struct pagewright_request *request, bool may_kill);
+struct page *pagewright_request_compact(struct pagewright_request *request,
+					enum pagewright_effort effort);
 struct page *pagewright_request_listed(struct pagewright_request *request, u64 key);
 struct page *pagewright_request_pick(struct pagewright_request *request,
 				     struct pagewright_picker *picker, enum pagewright_watermark mark);
@@ -120,6 +129,7 @@ bool pagewright_request_forget_policy(struct pagewright_request *request);
 struct page *pagewright_isolate_picked(struct zone *zone, unsigned int order,
 				       struct pagewright_picker *picker);
 unsigned long pagewright_reclaim(struct list_head *folios, gfp_t gfp, bool ignore_references);
+unsigned long pagewright_migrate_to_stay(struct list_head *folios);
 void pagewright_shrink_slab(int nid, int priority);
 bool pagewright_may_move_unevictable(void);
 enum pagewright_oom pagewright_oom_kill(struct pagewright_request *request,
@@ -130,8 +140,9 @@ enum pagewright_oom pagewright_oom_kill(struct pagewright_request *request,
 struct page *pagewright_hook_allocate(struct pagewright_request *request);
 bool pagewright_hook_open_block(unsigned int zone, int mt, unsigned int order, unsigned int least,
 				unsigned int most, struct pagewright_choice *choice);
-bool pagewright_hook_open_run(unsigned int zone, int mt, unsigned int wanted,
+bool pagewright_hook_next_run(unsigned int zone, unsigned int group, int mt, unsigned int wanted,
 			      struct pagewright_choice *choice);
+void pagewright_hook_drop_preference(unsigned long pfn);
 bool pagewright_hook_postpones(unsigned int node, unsigned int order, bool asked);
 u64 pagewright_hook_freed(unsigned long pfn, unsigned int order);
 

@@ -6,8 +6,8 @@ static struct page *rmqueue_open_smallest(struct zone *zone, unsigned int order,
 static struct page *rmqueue_open_claim(struct zone *zone, int order, int least, int mt,
 				       unsigned int alloc_flags);
 static struct page *rmqueue_open_steal(struct zone *zone, int order, int mt);
-static int rmqueue_open_runs(struct zone *zone, int count, struct list_head *list, int mt,
-			     unsigned int alloc_flags);
+static int rmqueue_runs(struct zone *zone, int count, struct list_head *list, int mt,
+			unsigned int alloc_flags);
 static int free_run(struct zone *zone, struct list_head *list, int count);
 
 /* The rest is for Linux 7. */
@@ -24,7 +24,7 @@ static bool free_placed_nolock(struct page *page, unsigned int order);
 #define pagewright_free_nolock(page, order)			false
 #define pagewright_has_picker(ac)				false
 #define pagewright_is_set(pcp, zone)				false
-#define rmqueue_open_runs(zone, count, list, mt, alloc_flags)	0
+#define rmqueue_runs(zone, count, list, mt, alloc_flags)	0
 #define free_run(zone, list, count)				0
 #define rmqueue_open_smallest(zone, order, mt)			NULL
 #define rmqueue_open_claim(zone, order, least, mt, alloc_flags)	NULL

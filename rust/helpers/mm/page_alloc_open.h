@@ -85,12 +85,27 @@ static noinline struct page *rmqueue_open_steal(struct zone *zone, int order, in
 	return NULL;
 }
 
-/* Starts rmqueue_bulk()'s list of single pages, a run to each search, from the first list in turn. */
-static noinline int rmqueue_open_runs(struct zone *zone, int count, struct list_head *list, int mt,
-				      unsigned int alloc_flags)
+/* The block from which __rmqueue_smallest() would take a single page. */
+static __always_inline bool first_free_block(struct zone *zone, int mt,
+					     struct pagewright_choice *choice)
 {
+	for (choice->order = 0; choice->order < NR_PAGE_ORDERS; choice->order++) {
+		struct page *page = get_page_from_free_area(&zone->free_area[choice->order], mt);
+
+		if (page) {
+			choice->block = page_to_pfn(page);
+			return true;
+		}
+	}
+	return false;
+}
+
+/* Starts rmqueue_bulk()'s list of single pages, a run at a time, from the first list in turn. */
+static noinline int rmqueue_runs(struct zone *zone, int count, struct list_head *list, int mt,
+				 unsigned int alloc_flags)
+{
+	unsigned int id = pagewright_id_of_zone(zone), group = pagewright_task_group(current);
 	struct pagewright_choice choice __uninitialized;
-	unsigned int id = pagewright_id_of_zone(zone);
 	int taken = 0;
 
 #ifdef CONFIG_CMA
@@ -98,7 +113,8 @@ static noinline int rmqueue_open_runs(struct zone *zone, int count, struct list_
 					 zone_page_state(zone, NR_FREE_PAGES) / 2)
 		mt = MIGRATE_CMA;
 #endif
-	while (taken < count && pagewright_hook_open_run(id, mt, count - taken, &choice) &&
+	while (taken < count && first_free_block(zone, mt, &choice) &&
+	       pagewright_hook_next_run(id, group, mt, count - taken, &choice) &&
 	       !WARN_ON_ONCE(!choice_is_valid(zone, 0, &choice))) {
 		struct page *page = carve_open(zone, choice.run_order, mt, &choice);
 

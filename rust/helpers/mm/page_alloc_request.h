@@ -43,11 +43,39 @@ struct page *pagewright_request_first(struct pagewright_request *request)
 }
 
 /* What Linux does when its first attempt has failed: reclaim, compaction and the OOM killer. */
-struct page *pagewright_request_slow(struct pagewright_request *request)
+struct page *pagewright_request_slow(struct pagewright_request *request, bool may_kill)
 {
+	gfp_t gfp = request->gfp | (may_kill ? 0 : __GFP_RETRY_MAYFAIL | __GFP_NOWARN);
 	struct alloc_context ac = slow_context(request);
 
-	return __alloc_pages_slowpath(request->gfp, request->order, &ac);
+	return __alloc_pages_slowpath(gfp, request->order, &ac);
+}
+
+static unsigned int slow_flags(struct pagewright_request *request, const struct alloc_context *ac)
+{
+	return ALLOC_WMARK_MIN | ALLOC_CPUSET | (request->alloc_flags & ALLOC_CMA) |
+	       flags_of_whole_request(ac);
+}
+
+struct page *pagewright_request_compact(struct pagewright_request *request,
+					enum pagewright_effort effort)
+{
+	enum compact_priority priority = DEF_COMPACT_PRIORITY;
+	struct alloc_context ac = slow_context(request);
+	enum compact_result result;
+	PAGEWRIGHT_SCOPE(COMPACTION, __scope.last_resort = effort == PAGEWRIGHT_COMPACT_LAST_RESORT);
+
+	might_sleep();
+	if (!zonelist_zone(ac.preferred_zoneref))
+		return NULL;
+	if (effort != PAGEWRIGHT_COMPACT_USUAL) {
+		priority = MIN_COMPACT_PRIORITY;
+		/* So that the next request can do with less. */
+		reset_isolation_suitable(zonelist_zone(ac.preferred_zoneref)->zone_pgdat);
+	}
+	return checked(request, __alloc_pages_direct_compact(request->gfp, request->order,
+							     slow_flags(request, &ac), &ac,
+							     priority, &result));
 }
 
 bool pagewright_request_prefers_ranked(struct pagewright_request *request)
@@ -67,10 +95,9 @@ struct page *pagewright_request_listed(struct pagewright_request *request, u64 k
 static noinline struct page *pick_below_low(struct pagewright_request *request,
 					    struct pagewright_picker *picker, bool reserve)
 {
-	unsigned int flags = ALLOC_WMARK_MIN | ALLOC_CPUSET | (request->alloc_flags & ALLOC_CMA);
 	struct alloc_context ac = slow_context(request);
+	unsigned int flags = slow_flags(request, &ac);
 
-	flags |= flags_of_whole_request(&ac);
 	if (reserve)
 		flags |= ALLOC_MIN_RESERVE;
 	else if (request->gfp & __GFP_KSWAPD_RECLAIM)

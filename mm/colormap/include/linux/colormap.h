@@ -12,6 +12,7 @@
 
 /* Implemented in Rust: see pagewright/mm/colormap/sys.rs. */
 int colormap_hook_mmap(bool anonymous);
+void colormap_hook_count(int users);
 int colormap_prctl_shelter(unsigned long on, unsigned long reserved);
 int colormap_prctl(unsigned long addresses, unsigned long count, unsigned long states,
 		   unsigned long reserved);
@@ -26,6 +27,25 @@ static inline bool colormap_is_advice(int behavior)
 {
 	return behavior >= MADV_COLOR_RESTRICT && behavior <= MADV_COLOR_SPREAD;
 }
+
+/* A VMA's flags change from @old to @new. They are 0 before it is made, and after it is freed. */
+static inline void colormap_recount(vm_flags_t old, vm_flags_t new)
+{
+	vm_flags_t either = VM_COLOR_RESTRICT | VM_COLOR_SPREAD;
+
+	if (unlikely((old | new) & either))
+		colormap_hook_count(!!(new & either) - !!(old & either));
+}
+
+static inline void colormap_end_call(bool *counted)
+{
+	if (unlikely(*counted))
+		colormap_hook_count(-1);
+}
+
+/* Counts the system call as such a VMA until it returns, if it may make one. */
+#define COLORMAP_CALL(may_make) \
+	bool __counted __cleanup(colormap_end_call) = unlikely(may_make) && (colormap_hook_count(1), true)
 
 static inline int colormap_before_mmap(unsigned long flags)
 {
@@ -47,6 +67,8 @@ static inline void colormap_fork(struct mm_struct *mm, struct mm_struct *oldmm)
 #else /* !CONFIG_PAGEWRIGHT_COLORMAP */
 
 #define colormap_is_advice(behavior)				false
+#define colormap_recount(old, new)				do { } while (0)
+#define COLORMAP_CALL(may_make)					do { } while (0)
 #define colormap_before_mmap(flags)				0
 #define colormap_before_advice(mm, start, end, behavior)	0
 #define colormap_advise_vma(vma, flags, behavior)		(-EINVAL)
