@@ -2,6 +2,8 @@
 /* Part of mm/oom_kill.c: Linux's choice of victim, among the processes of some groups only. */
 #ifdef CONFIG_PAGEWRIGHT
 
+#include <linux/pagewalk.h>
+
 #include "allocator.h"
 
 struct victims {
@@ -105,6 +107,94 @@ static bool uses_open_frames(void *unused, unsigned int group)
 	return !pagewright_hook_spares_group(group);
 }
 
+/* Takes off a page table that is in withheld frames, and adds the private pages that are not. */
+static int count_open_pages(pmd_t *pmd, unsigned long address, unsigned long end, struct mm_walk *walk)
+{
+	pmd_t entry = pmdp_get_lockless(pmd);
+	long *pages = walk->private;
+	pte_t *first, *pte;
+	spinlock_t *lock;
+
+	if (pmd_present(entry) && pmd_trans_huge(entry)) {
+		if (vma_is_anonymous(walk->vma) && !is_huge_zero_pmd(entry) &&
+		    !pagewright_is_withheld(pmd_pfn(entry), PMD_ORDER))
+			*pages += (end - address) >> PAGE_SHIFT;
+		return 0;
+	}
+	first = pte_offset_map_lock(walk->mm, pmd, address, &lock);
+	if (!first)
+		return 0;
+	if (IS_ALIGNED(address, PMD_SIZE))
+		*pages -= pagewright_is_withheld(page_to_pfn(virt_to_page(first)), 0);
+	for (pte = first; address < end; pte++, address += PAGE_SIZE) {
+		pte_t mapped = ptep_get(pte);
+		struct page *page = pte_present(mapped) ? vm_normal_page(walk->vma, address, mapped) : NULL;
+
+		*pages += page && PageAnon(page) && !folio_maybe_mapped_shared(page_folio(page)) &&
+			  !pagewright_is_withheld(page_to_pfn(page), 0);
+	}
+	pte_unmap_unlock(first, lock);
+	cond_resched();
+	return 0;
+}
+
+/* The pages that a process holds in open frames. If it is locked, its page tables stand for those. */
+static long held_in_open(struct task_struct *process)
+{
+	static const struct mm_walk_ops ops = { .pmd_entry = count_open_pages, .walk_lock = PGWALK_RDLOCK };
+	struct task_struct *thread = find_lock_task_mm(process);
+	struct mm_struct *mm;
+	long pages;
+
+	if (!thread)
+		return 0;
+	mm = thread->mm;
+	mmget(mm);
+	task_unlock(thread);
+	pages = mm_pgtables_bytes(mm) / PAGE_SIZE;
+	if (mmap_read_trylock(mm)) {
+		walk_page_range(mm, 0, TASK_SIZE_MAX, &ops, &pages);
+		mmap_read_unlock(mm);
+	}
+	mmput_async(mm);
+	return pages;
+}
+
+/*
+ * Sets against the victim that has been chosen each process of an exclusive group, by what it holds
+ * in open frames: page tables, and pages that it had before. True if one of those is dying already.
+ */
+static bool choose_among_spared(struct oom_control *oc, const struct victims *open)
+{
+	long most = max(oc->chosen_points, oom_badness(oc->chosen, 0));
+
+	for (int nr = 1;; nr++) {
+		struct oom_control one = *oc;
+		long points;
+
+		one.chosen = NULL;
+		one.chosen_points = LONG_MIN;
+		scoped_guard(rcu) {
+			struct pid *pid = find_ge_pid(nr, &init_pid_ns);
+			struct task_struct *process = pid_task(pid, PIDTYPE_TGID);
+
+			if (!pid)
+				return false;
+			nr = pid_nr(pid);
+			if (process && !is_among(process, open) && oom_evaluate_task(process, &one))
+				return true;
+		}
+		if (!one.chosen)
+			continue;
+		points = one.chosen_points > most ? min(one.chosen_points, held_in_open(one.chosen)) : 0;
+		if (points > most) {
+			most = points;
+			swap(oc->chosen, one.chosen);
+		}
+		put_task_struct(one.chosen);
+	}
+}
+
 /* For a machine that is full. False leaves the choice to Linux, among all processes. */
 static bool pagewright_oom_in_open(struct oom_control *oc)
 {
@@ -116,6 +206,10 @@ static bool pagewright_oom_in_open(struct oom_control *oc)
 	outcome = choose_among(oc, &victims);
 	if (outcome != PAGEWRIGHT_OOM_KILLED)
 		return outcome == PAGEWRIGHT_OOM_DYING;
+	if (choose_among_spared(oc, &victims)) {
+		put_task_struct(oc->chosen);
+		return true;
+	}
 	if (__ratelimit(&kill_reports)) {
 		dump_header(oc);
 		dump_oom_victim(oc, oc->chosen);
