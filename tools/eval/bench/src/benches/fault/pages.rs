@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use witness::{Mapping, MIB, PAGE};
 
-use super::setting::{Setting, BESIDE, PLACED, STOCK, UNCONFIGURED};
+use super::setting::{Setting, BESIDE, PLACED, STOCK, UNPLACED};
 use super::MACHINE;
 use crate::harness::{Goal, Harness, Report};
 use crate::measure::{instructions, others_instructions};
@@ -31,8 +31,7 @@ struct Cost {
 }
 
 pub fn host(harness: &Harness, report: &mut Report) -> Result<()> {
-    let small =
-        [STOCK, UNCONFIGURED].into_iter().chain(PLACED).map(|it| (it, it.mebibytes(), SMALL));
+    let small = UNPLACED.into_iter().chain(PLACED).map(|it| (it, it.mebibytes(), SMALL));
     let others =
         [(STOCK, 32, SMALL), (STOCK, 128, HUGE), (BESIDE, 128, HUGE), (BESIDE, 128, MULTI_SIZE)];
     let rows: Vec<_> = small.chain(others).collect();
@@ -61,8 +60,14 @@ pub fn host(harness: &Harness, report: &mut Report) -> Result<()> {
         .filter(|(setting, _, folios)| setting.name != STOCK.name && *folios == SMALL)
     {
         let ratio = report.ratio(&name(row), &name((STOCK, row.1, SMALL)), "mean")?;
-        let bound = if row.0.name == UNCONFIGURED.name { 1.005 } else { 1.08 };
-        report.target(&format!("{}: mean over stock's", row.0.name), ratio, Goal::AtMost(bound));
+        let added = report.median(&name(row), "mean")?
+            - report.median(&name((STOCK, row.1, SMALL)), "mean")?;
+        report.record(&name(row), "added", added);
+        report.target(
+            &format!("{}: mean over stock's", row.0.name),
+            ratio,
+            Goal::AtMost(row.0.goal()),
+        );
     }
     report.plot("mean", "Instructions to fault a page in and free it", "mean")?;
     report.plot("tail", "Instructions in a slow fault", "p99.9")

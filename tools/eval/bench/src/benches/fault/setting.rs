@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Where the measured task runs.
 
+use std::thread::sleep;
+use std::time::Duration;
+
 use anyhow::{ensure, Context, Result};
-use witness::{machine, Group, Map, Mapping};
+use witness::{machine, Group, Map, Mapping, MAP_COLOR_RESTRICT, MIB};
 
 use crate::harness::Kernel;
 
@@ -17,6 +20,10 @@ enum Role {
     Exclusive,
     /// In the root, while there is an exclusive group.
     Beside,
+    /// With no group, while there is a restricted mapping.
+    BesideRestricted,
+    /// The same, once that has gone.
+    AfterRestricted,
 }
 
 /// A kernel, a group, and the task's place.
@@ -41,6 +48,14 @@ pub const INSIDE: Setting = setting("XOR, 4 bins, exclusive", Role::Exclusive, M
 pub const BESIDE: Setting =
     setting("XOR, beside 4 exclusive bins", Role::Beside, Map::HASWELL, FOUR);
 
+pub const BESIDE_RESTRICTED: Setting =
+    setting("beside a restricted mapping", Role::BesideRestricted, Map::PAPER, &[]);
+pub const AFTER_RESTRICTED: Setting =
+    setting("after a restricted mapping", Role::AfterRestricted, Map::PAPER, &[]);
+
+/// Those that have no group.
+pub const UNPLACED: [Setting; 4] = [STOCK, UNCONFIGURED, BESIDE_RESTRICTED, AFTER_RESTRICTED];
+
 /// Those that have a group.
 pub const PLACED: [Setting; 11] = [
     setting("single bits, 4 bins", Role::Sharing, Map::PAPER, FOUR),
@@ -58,7 +73,7 @@ pub const PLACED: [Setting; 11] = [
 
 impl Setting {
     pub fn named(name: &str) -> Result<Setting> {
-        let mut all = [STOCK, UNCONFIGURED].into_iter().chain(PLACED);
+        let mut all = UNPLACED.into_iter().chain(PLACED);
         all.find(|it| it.name == name).with_context(|| format!("no setting is called {name:?}"))
     }
 
@@ -83,8 +98,27 @@ impl Setting {
         }
     }
 
-    /// Makes the group, if there is to be one.
+    /// The most that a page may cost, over what it does on stock.
+    pub fn goal(self) -> f64 {
+        match self.role {
+            Role::Stock | Role::Unconfigured | Role::AfterRestricted => 1.005,
+            Role::BesideRestricted => 1.02,
+            _ => 1.08,
+        }
+    }
+
+    /// Makes the group or the restricted mapping, if there is to be one.
     pub fn apply(self) -> Result<Group> {
+        if matches!(self.role, Role::BesideRestricted | Role::AfterRestricted) {
+            let stream = Mapping::new(4 * MIB, libc::MAP_PRIVATE | MAP_COLOR_RESTRICT, None)?;
+            stream.fill(1);
+            if self.role == Role::BesideRestricted {
+                std::mem::forget(stream);
+            } else {
+                drop(stream);
+                sleep(Duration::from_secs(5));
+            }
+        }
         if self.bins.is_empty() {
             return Ok(Group::root());
         }
