@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use io_uring::IoUring;
 use witness::{Child, Group, Mapping, MIB};
 
-use crate::{sh, Knob, Parked};
+use crate::{number_in, sh, Knob, Parked};
 
 /// Runs `scenario` under the multi-gen LRU, and then under the active and inactive lists.
 pub fn under_both_lrus(scenario: impl Fn() -> Result<()>) -> Result<()> {
@@ -35,6 +35,13 @@ pub fn is_killed_for(group: &Group, bytes: usize) -> Result<bool> {
         Mapping::filled(bytes, 1).map(drop).map_err(Into::into)
     })?;
     Ok(hog.wait().signal() == Some(libc::SIGKILL))
+}
+
+/// How many hugetlb pages can be had once the cache is dropped.
+pub fn huge_pages_obtainable() -> Result<u64> {
+    sh("echo 3 >/proc/sys/vm/drop_caches; echo 1 >/proc/sys/vm/compact_memory")?;
+    let _pool = Knob::set("/proc/sys/vm/nr_hugepages", "1000")?;
+    number_in("/proc/meminfo", "HugePages_Total:")
 }
 
 /// A long-term pin, as a device would take. It ends when this is dropped.

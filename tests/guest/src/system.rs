@@ -122,3 +122,10 @@ pub fn checked(result: libc::c_long) -> std::io::Result<libc::c_long> {
         Ok(result)
     }
 }
+
+/// Makes this process, which must have been forked for it, that of an ordinary user.
+pub fn become_user(id: u32) -> Result<()> {
+    // SAFETY: the call touches no memory.
+    checked(unsafe { libc::setuid(id) }.into())?;
+    Ok(())
+}

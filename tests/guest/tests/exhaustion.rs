@@ -14,12 +14,6 @@ use witness::*;
 const MAP: Map = Map(&[&[12], &[13], &[19], &[20], &[14]]);
 const BIN: usize = 8 * MIB;
 
-fn huge_pages_obtainable() -> Result<u64> {
-    sh("echo 3 >/proc/sys/vm/drop_caches; echo 1 >/proc/sys/vm/compact_memory")?;
-    let _pool = Knob::set("/proc/sys/vm/nr_hugepages", "1000")?;
-    number_in("/proc/meminfo", "HugePages_Total:")
-}
-
 #[test]
 fn a_group_that_overfills_its_bin_is_killed_alone() -> Result<()> {
     let scene = Scene::new(MAP, &[0])?;

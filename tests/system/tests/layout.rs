@@ -59,6 +59,14 @@ fn shared_code_names_no_policy() {
     }
 }
 
+#[test]
+fn reclaim_knows_nothing_of_preferences() {
+    let name = Regex::new(r"[Pp]refer|narrowest|\.placement\(|\.accepts\(|coloring").unwrap();
+    for (file, text) in code("rust/engine/reclaim") {
+        assert_eq!(name.find(&text).map(|found| found.as_str()), None, "{file}");
+    }
+}
+
 /// For each module, the others of its crate that its `use` lines name.
 fn imports(folder: &str) -> BTreeMap<String, BTreeSet<String>> {
     let code = code(folder);

@@ -212,6 +212,8 @@ fn what_cannot_be_restricted_is_refused_whole() -> Result<()> {
 #[test]
 fn full_restricted_colours_spill_within_the_group_and_kill_nobody() -> Result<()> {
     prepare()?;
+    // It could bring a page back, and the counter does not go down.
+    let _quiet = no_background_compaction()?;
     let group = Group::root().child("test", &[("palloc.colors", "0-7")])?;
     in_child(&group, || {
         let frames = restricted(12 * MIB, libc::MAP_PRIVATE)?.frames()?;

@@ -5,6 +5,7 @@
 // boot: --memory 1G --nodes 2 --disk 256M --disk 256M
 // boot: --append movablecore=384M --append cma_global=2x16M@160M --append nokaslr
 
+mod neighbours;
 mod upset;
 
 use std::process::{Command, Stdio};
@@ -13,6 +14,7 @@ use std::{env, thread};
 
 use anyhow::{ensure, Context, Result};
 use guest_tests::*;
+use neighbours::Neighbours;
 use upset::Upsets;
 use witness::*;
 
@@ -93,6 +95,7 @@ fn epoch(number: usize, time: Duration, cache: &SparseFile, random: &mut Random)
     let mut watcher = Child::spawn(|| sentinel(&scene, map, &bins))?;
     let mut reader = Child::spawn(|| stream(&scene, cache))?;
     let mut upsets = Upsets::new(&bins)?;
+    let mut neighbours = Neighbours::new(random)?;
     let mut running = stress(upsets.home(), STRESSORS[number % STRESSORS.len()], time)?;
     let mut changes = 0;
     while running.try_wait()?.is_none() {
@@ -100,12 +103,14 @@ fn epoch(number: usize, time: Duration, cache: &SparseFile, random: &mut Random)
         changes += 1;
         ensure!(watcher.is_running(), "the sentinel has failed");
         ensure!(reader.is_running(), "the reader has failed");
+        neighbours.check_alive()?;
         thread::sleep(Duration::from_millis(100));
     }
     let output = running.wait_with_output()?;
     let text = String::from_utf8_lossy(&output.stdout);
     ensure!(output.status.success() && !text.contains("fail:"), "{}\n{text}", output.status);
     ensure!(watcher.is_running() && scene.counter("palloc.events", "outside")? == 0);
+    neighbours.check_served()?;
     recount_all(..)?;
     Ok(changes)
 }

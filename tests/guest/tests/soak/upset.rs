@@ -28,7 +28,7 @@ pub struct Upsets {
     _knobs: Vec<Knob>,
 }
 
-fn tolerate(what: &str, result: io::Result<()>) -> Result<()> {
+pub fn tolerate(what: &str, result: io::Result<()>) -> Result<()> {
     let error = errno(result);
     ensure!(error == 0 || REFUSALS.contains(&error), "{what}: errno {error}, {}", last_error());
     Ok(())

@@ -3,6 +3,7 @@
 
 use std::collections::HashSet;
 use std::fs::OpenOptions;
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use anyhow::Result;
@@ -90,6 +91,29 @@ fn at_the_root_page_tables_are_levelled_too() -> Result<()> {
 }
 
 #[test]
+fn a_line_of_samples_may_cross_two_writes_or_end_with_the_file() -> Result<()> {
+    let page = small_pages(1)?;
+    let frame = page.frames()?[0];
+    let (line, count) =
+        (format!("{:#x}\n", frame * PAGE as u64), || counts().map(|all| all[frame as usize]));
+    let open = || OpenOptions::new().write(true).open(wear().path().join("samples"));
+    for (lines, buffer) in [(100, 23), (30_000, 4096), (30_000, 256 << 10)] {
+        let (before, mut file) = (count()?, open()?);
+        line.repeat(lines)
+            .trim_end()
+            .as_bytes()
+            .chunks(buffer)
+            .try_for_each(|part| file.write_all(part))?;
+        drop(file);
+        assert_eq!(count()? - before, lines as u32, "in buffers of {buffer}");
+    }
+    // What follows a refused part starts in the middle of a line.
+    let mut file = open()?;
+    assert!(file.write_all(b"hot\n0x1").is_err() && file.write_all(b"000\n").is_err());
+    Ok(())
+}
+
+#[test]
 fn samples_add_up_and_bad_input_changes_nothing() -> Result<()> {
     let page = small_pages(1)?;
     let frame = page.frames()?[0];
@@ -107,7 +131,7 @@ fn samples_add_up_and_bad_input_changes_nothing() -> Result<()> {
             libc::ERANGE,
             "no memory at 0x7000000000",
         ),
-        ("samples", format!("{address}\n0x1"), libc::EINVAL, "cut short"),
+        ("samples", format!("{address}\n{:05000}", 1), libc::E2BIG, "over 4096 bytes"),
         ("threshold", "-1".into(), libc::EINVAL, "\"-1\""),
         ("threshold", "4294967296".into(), libc::ERANGE, "from 0 to 4294967295"),
         ("sample_permille", "0".into(), libc::ERANGE, "from 1 to 1000"),

@@ -6,6 +6,7 @@ mod allocation;
 mod exchange;
 mod fixture;
 mod idle;
+mod locked;
 mod race;
 mod sampler;
 mod unseen;
