@@ -13,7 +13,8 @@
  *   EINVAL  a bad argument                 EBUSY   lent pages could not be moved
  *
  * A child of fork() inherits no objects: touching one raises SIGSEGV, and cmt_free() of one does
- * nothing. It can allocate its own. To share an object, dup() its dma-buf and map that.
+ * nothing. It can allocate its own. To share an object, take it from cmt_buffer(), dup() its
+ * dma-buf and map that.
  */
 #ifndef CMT_H
 #define CMT_H
@@ -52,10 +53,18 @@ void cmt_free(void *object);
 /*
  * Returns the dma-buf that holds the byte at @address, and stores the byte's offset in it unless
  * @offset is NULL. The descriptor is the library's: do not close it, or use it after the object is
- * freed. Objects of up to 1 MiB share their dma-buf with others of this process, unless they are from
- * cmt_buffer() or cmt_buffer_at().
+ * freed. The dma-buf holds no other object, and never will.
+ *
+ * It fails with EINVAL for an object that shares its dma-buf. Objects from cmt_buffer() and
+ * cmt_buffer_at() never do, nor do those of more than 1 MiB.
  */
 int cmt_dmabuf(const void *address, uint64_t *offset);
+
+/*
+ * The same for any object, so the dma-buf may hold other objects of this process. Whoever is given it
+ * can read and write those too. Use it only for a device or a process that keeps to the offset.
+ */
+int cmt_dmabuf_shared(const void *address, uint64_t *offset);
 
 /* Stores the physical address of the byte at @address. EPERM without CAP_SYS_ADMIN. */
 int cmt_phys(const void *address, uint64_t *physical);

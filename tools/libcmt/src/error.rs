@@ -27,6 +27,8 @@ pub enum Error {
     Alignment(usize),
     /// This address is not in the library's memory.
     Foreign(usize),
+    /// The object at this address has no dma-buf to itself.
+    Shared(usize),
 }
 
 impl Error {
@@ -37,7 +39,9 @@ impl Error {
             Error::Open(errno) | Error::Refused(errno, _) | Error::RefusedThere(errno, ..) => errno,
             Error::Map(errno) | Error::Physical(errno) => errno,
             Error::TooLarge => libc::ENOMEM,
-            Error::Alignment(_) | Error::Foreign(_) | Error::Node(_) => libc::EINVAL,
+            Error::Alignment(_) | Error::Foreign(_) | Error::Shared(_) | Error::Node(_) => {
+                libc::EINVAL
+            }
         }
     }
 }
@@ -79,6 +83,11 @@ impl fmt::Display for Error {
                 write!(f, "alignment {bytes} is not a power of two of at most 2 MiB")
             }
             Error::Foreign(address) => write!(f, "{address:#x} is not in an object of libcmt"),
+            Error::Shared(address) => write!(
+                f,
+                "{address:#x} shares its dma-buf with other objects: allocate it with cmt_buffer(), \
+                 or call cmt_dmabuf_shared() if the device keeps to the offset"
+            ),
         }
     }
 }

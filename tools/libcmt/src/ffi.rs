@@ -8,6 +8,7 @@ use std::num::NonZeroU64;
 use std::ptr;
 
 use crate::chunk::GRAIN;
+use crate::pool::{self, Sharing};
 use crate::thread_heap::{try_allocate, SMALL};
 use crate::{Error, Place};
 
@@ -82,13 +83,24 @@ pub unsafe extern "C" fn cmt_free(object: *mut c_void) {
     unsafe { crate::free(object as usize) }
 }
 
-/// See `cmt.h`.
-#[no_mangle]
-pub extern "C" fn cmt_dmabuf(address: *const c_void, offset: Option<&mut u64>) -> c_int {
-    crate::locate(address as usize).map_or_else(fail, |(fd, found)| {
+fn export(address: *const c_void, offset: Option<&mut u64>, sharing: Sharing) -> c_int {
+    let exported = pool::lock().export(address as usize, sharing);
+    exported.map_or_else(fail, |(fd, found)| {
         offset.into_iter().for_each(|offset| *offset = found);
         fd
     })
+}
+
+/// See `cmt.h`.
+#[no_mangle]
+pub extern "C" fn cmt_dmabuf(address: *const c_void, offset: Option<&mut u64>) -> c_int {
+    export(address, offset, Sharing::Refused)
+}
+
+/// See `cmt.h`.
+#[no_mangle]
+pub extern "C" fn cmt_dmabuf_shared(address: *const c_void, offset: Option<&mut u64>) -> c_int {
+    export(address, offset, Sharing::Allowed)
 }
 
 /// See `cmt.h`.

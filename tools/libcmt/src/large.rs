@@ -99,10 +99,20 @@ impl Large {
         self.shrink_to(0);
     }
 
-    /// The only live buffer that could hold `address`.
-    pub(crate) fn at_or_below(&self, address: usize) -> Option<&Buffer> {
+    fn entry_holding(&self, address: usize) -> Option<usize> {
         let at = self.find(address).ok().or_else(|| self.find(address).err()?.checked_sub(1))?;
-        self.entries[at].live.then(|| &self.entries[at].buffer)
+        let Entry { buffer, live, .. } = &self.entries[at];
+        (*live && buffer.addresses().contains(&address)).then_some(at)
+    }
+
+    /// The live buffer that holds `address`.
+    pub(crate) fn holding(&self, address: usize) -> Option<&Buffer> {
+        self.entry_holding(address).map(|at| &self.entries[at].buffer)
+    }
+
+    /// Keeps later objects out of that buffer. It is false if there is none.
+    pub(crate) fn never_reuse(&mut self, address: usize) -> bool {
+        self.entry_holding(address).map(|at| self.entries[at].is_own = true).is_some()
     }
 
     pub(crate) fn into_buffers(self) -> impl Iterator<Item = Buffer> {

@@ -23,12 +23,13 @@ mod tests;
 mod thread_heap;
 
 use std::ops::{Deref, DerefMut};
-use std::os::fd::{BorrowedFd, RawFd};
+use std::os::fd::BorrowedFd;
 use std::{process, ptr, slice};
 
 pub use buffer::Place;
 use chunk::{Slot, CHUNK, GRAIN, UNIT};
 pub use error::Error;
+use pool::Sharing;
 use thread_heap::SMALL;
 
 /// The largest object that shares a buffer.
@@ -109,10 +110,6 @@ fn free_in_pool(address: usize) {
     }
 }
 
-fn locate(address: usize) -> Result<(RawFd, u64), Error> {
-    pool::lock().locate(address).map(|(buffer, offset)| (buffer.fd(), offset))
-}
-
 fn physical_address(address: usize) -> Result<u64, Error> {
     let pool = pool::lock();
     let (buffer, offset) = pool.locate(address)?;
@@ -149,11 +146,23 @@ impl Block {
         Ok(Block { address: allocate_buffer(len, place)?, len })
     }
 
-    /// The dma-buf that holds the block, and the block's offset in it. Blocks of up to 1 MiB share
-    /// theirs, except a [`Block::buffer`]. No reference to the bytes may be held while a device writes them.
+    /// The dma-buf that holds this block and nothing else, and the block's offset in it, which is 0.
+    /// It is an error if the block shares its buffer, as those of up to 1 MiB do, except a
+    /// [`Block::buffer`]. No reference to the bytes may be held while a device writes them.
     pub fn dma_buf(&self) -> Result<(BorrowedFd<'_>, u64), Error> {
+        self.export(Sharing::Refused)
+    }
+
+    /// The same for any block. The dma-buf may hold other blocks, so its user has to keep to the
+    /// offset and the length.
+    pub fn shared_dma_buf(&self) -> Result<(BorrowedFd<'_>, u64), Error> {
+        self.export(Sharing::Allowed)
+    }
+
+    fn export(&self, sharing: Sharing) -> Result<(BorrowedFd<'_>, u64), Error> {
+        let (fd, offset) = pool::lock().export(self.address, sharing)?;
         // SAFETY: a buffer stays open while it holds an object.
-        locate(self.address).map(|(fd, offset)| (unsafe { BorrowedFd::borrow_raw(fd) }, offset))
+        Ok((unsafe { BorrowedFd::borrow_raw(fd) }, offset))
     }
 
     /// The physical address of the first byte. This needs `CAP_SYS_ADMIN`.

@@ -4,6 +4,7 @@
 use std::cell::Cell;
 use std::mem::{self, ManuallyDrop};
 use std::ops::Range;
+use std::os::fd::RawFd;
 use std::ptr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -35,6 +36,13 @@ impl Shared {
         }
         (starts != 0).then_some(starts.trailing_zeros() as usize)
     }
+}
+
+/// Whether a dma-buf may be handed out that has room for other objects than the one asked about.
+#[derive(Clone, Copy)]
+pub(crate) enum Sharing {
+    Refused,
+    Allowed,
 }
 
 pub(crate) struct Pool {
@@ -164,11 +172,26 @@ impl Pool {
 
     /// The buffer that holds `address`, and the offset in it.
     pub(crate) fn locate(&self, address: usize) -> Result<(&Buffer, u64), Error> {
-        let large = self.large.at_or_below(address);
+        let large = self.large.holding(address);
         let mut buffers = large.into_iter().chain(self.shared.iter().map(|it| &it.buffer));
         let buffer = buffers.find(|buffer| buffer.addresses().contains(&address));
         let buffer = buffer.ok_or(Error::Foreign(address))?;
         Ok((buffer, (address - buffer.addresses().start) as u64))
+    }
+
+    /// The same as a descriptor to hand out. Whoever gets it can reach all of the buffer, for as
+    /// long as they keep it.
+    pub(crate) fn export(
+        &mut self,
+        address: usize,
+        sharing: Sharing,
+    ) -> Result<(RawFd, u64), Error> {
+        let is_alone = self.large.never_reuse(address);
+        let (buffer, offset) = self.locate(address)?;
+        match sharing {
+            Sharing::Refused if !is_alone => Err(Error::Shared(address)),
+            _ => Ok((buffer.fd(), offset)),
+        }
     }
 
     /// Starts afresh in a child of `fork`. Old records are not reused, since they mark objects live.

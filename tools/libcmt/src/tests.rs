@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The pool's bookkeeping, on files in memory instead of the heap's buffers.
 
+use std::ffi::CStr;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::sync::{mpsc, Mutex};
 use std::thread;
 
-use crate::{trim, Block};
+use crate::ffi::{cmt_dmabuf, cmt_error};
+use crate::{trim, Block, Place};
 
 fn buffers_open() -> usize {
     let links = fs::read_dir("/proc/self/fd").unwrap().flat_map(|fd| fs::read_link(fd?.path()));
@@ -47,7 +49,7 @@ fn objects_of_every_size_stay_apart_and_in_one_buffer() {
         let mut live = Vec::new();
         for (i, len) in sizes(1, 22).take(3000).enumerate() {
             let (block, colour) = painted(len, i as u8 | 1);
-            let (fd, offset) = block.dma_buf().unwrap();
+            let (fd, offset) = block.shared_dma_buf().unwrap();
             let mut copy = vec![0; len];
             File::from(fd.try_clone_to_owned().unwrap()).read_exact_at(&mut copy, offset).unwrap();
             assert!(copy == *block);
@@ -57,6 +59,35 @@ fn objects_of_every_size_stay_apart_and_in_one_buffer() {
             }
         }
         live.into_iter().for_each(check);
+    });
+}
+
+#[test]
+fn only_a_dma_buf_that_holds_one_object_is_handed_out() {
+    leaving_nothing(|| {
+        for len in [1, 40_000, 1 << 20] {
+            let block = Block::zeroed(len).unwrap();
+            assert_eq!(cmt_dmabuf(block.as_ptr().cast(), None), -1, "{len}");
+            // SAFETY: the reason is a C string.
+            let reason = unsafe { CStr::from_ptr(cmt_error()) }.to_string_lossy();
+            assert!(reason.contains("cmt_buffer()") && reason.ends_with("offset"), "{reason}");
+            assert_eq!(block.dma_buf().unwrap_err().errno(), libc::EINVAL);
+        }
+        for block in [Block::buffer(1, Place::default()), Block::zeroed((1 << 20) + 1)] {
+            assert_eq!(block.unwrap().dma_buf().unwrap().1, 0);
+        }
+    });
+}
+
+#[test]
+fn a_dma_buf_that_was_handed_out_does_not_reach_a_later_object() {
+    leaving_nothing(|| {
+        let first = Block::zeroed(2 << 20).unwrap();
+        let device = File::from(first.dma_buf().unwrap().0.try_clone_to_owned().unwrap());
+        drop(first);
+        let later = painted(2 << 20, 1);
+        device.write_all_at(b"a late frame", 0).unwrap();
+        check(later);
     });
 }
 

@@ -22,7 +22,7 @@ fn an_object_is_where_its_dma_buf_and_offset_say() -> Result<()> {
         let sizes = [8, 100, 100, 5000, 40_000, MIB, MIB + 1, 20 * MIB];
         for mut block in sizes.map(Block::zeroed).into_iter().collect::<Result<Vec<_>, _>>()? {
             block[..8].copy_from_slice(b"contents");
-            let (fd, offset) = block.dma_buf()?;
+            let (fd, offset) = block.shared_dma_buf()?;
             let buffer = DmaBuf(fd.try_clone_to_owned()?.into());
             ensure!(offset as usize + block.len() <= buffer.size()?);
             ensure!(block.physical_address()? == buffer.physical_address()? + offset);
