@@ -4,14 +4,16 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::slice;
 
-use anyhow::{anyhow, ensure, Context, Result};
+use anyhow::{anyhow, bail, ensure, Context, Result};
 use pagewright_core::{AddressMap, Dimension, Geometry};
 use serde::Deserialize;
+use toml::de::DeTable;
 use toml_parser::lexer::TokenKind;
 
-use crate::maps;
 use crate::settings::{Key, Settings};
+use crate::{maps, masks};
 
 pub const DEFAULT_FILE: &str = "/etc/pagewright.toml";
 /// How deep brackets can nest, and how many parts a key can have. The parser recurses for both.
@@ -87,6 +89,10 @@ impl Entry {
     }
 }
 
+fn line_at(text: &str, offset: usize) -> usize {
+    text[..offset].matches('\n').count() + 1
+}
+
 fn check_depth(text: &str) -> Result<()> {
     let (mut brackets, mut parts) = (0usize, 1);
     for token in toml_parser::Source::new(text).lex() {
@@ -102,8 +108,26 @@ fn check_depth(text: &str) -> Result<()> {
         ensure!(
             brackets.max(parts) <= MOST_LEVELS,
             "line {}: the limit is {MOST_LEVELS} levels of brackets, and {MOST_LEVELS} parts to a key",
-            text[..token.span().start()].matches('\n').count() + 1
+            line_at(text, token.span().start())
         );
+    }
+    Ok(())
+}
+
+/// Looks at how the numbers of each entry's lists are spelt, which serde does not tell.
+fn check_masks(text: &str) -> Result<()> {
+    // A fault of syntax gets a better message later.
+    let Ok(top) = DeTable::parse(text) else { return Ok(()) };
+    let kinds = top.get_ref().values().filter_map(|kind| kind.get_ref().as_table());
+    let entries = kinds.flat_map(DeTable::values).filter_map(|entry| entry.get_ref().as_table());
+    for (entry, key) in entries.flat_map(|entry| Key::ALL.map(|key| (entry, key))) {
+        let Some((value, dimension)) = entry.get(key.name()).zip(key.dimension()) else { continue };
+        let items = value.get_ref().as_array().map_or(slice::from_ref(value), |all| &all[..]);
+        for span in items.iter().map(|item| item.span()) {
+            if let Some(refusal) = masks::refusal(&text[span.clone()], dimension) {
+                bail!("line {}: {}: {refusal}", line_at(text, span.start), key.name());
+            }
+        }
     }
     Ok(())
 }
@@ -111,6 +135,7 @@ fn check_depth(text: &str) -> Result<()> {
 /// Reads TOML, within the limits.
 pub fn parse<T: for<'a> Deserialize<'a>>(text: &str) -> Result<T> {
     check_depth(text)?;
+    check_masks(text)?;
     toml::from_str(text).map_err(|error: toml::de::Error| {
         let is_suffix = |word| error.message().starts_with(&format!("unknown field `{word}`"));
         let hint = match ["service", "slice", "scope"].into_iter().any(is_suffix) {

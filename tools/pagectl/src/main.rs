@@ -12,6 +12,7 @@ mod detect;
 mod frames;
 mod kernel;
 mod maps;
+mod masks;
 mod memory;
 mod model;
 mod names;

@@ -11,6 +11,7 @@ use pagewright_core::{AddressMap, Dimension, Pair, Set, MAX_FUNCTIONS};
 
 use crate::kernel::Dir;
 use crate::maps::{self, page_size};
+use crate::masks;
 
 const FALLBACKS: [&str; 5] = ["inherit", "stock", "opbs", "aaf", "apbs"];
 
@@ -107,6 +108,9 @@ impl Key {
 }
 
 fn list(text: &str, dimension: Dimension, map: &AddressMap) -> Result<String> {
+    if let Some(refusal) = masks::refusal(text.trim(), dimension) {
+        bail!(refusal);
+    }
     let set = Set::parse(text.as_bytes(), map.count());
     let wants_a_map = match set {
         Ok(set) => !set.is_empty(),

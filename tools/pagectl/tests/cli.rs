@@ -247,6 +247,24 @@ fn check_finds_what_apply_would_refuse() {
 }
 
 #[test]
+fn a_number_that_may_be_a_mask_is_refused_with_both_readings() {
+    for (text, number, mask) in [
+        ("[groups.a]\ncolors = 0x0F", "line 3: colors: 0x0F could mean colour 15", "\"0-3\""),
+        ("[groups.a]\nbins = 0b1111_0000", "bin 240", "\"4-7\""),
+        ("[classes.a]\nrestricted = 0o5", "colour 5", "\"0,2\""),
+        ("[groups]\na = { open = [1, 0x3] }", "colour 3", "\"0-1\""),
+        ("groups.a.colors = 0x00FF00FF", "colour 16711935", "\"0-7,16-23\""),
+        ("[groups.a]\ncolors = '0xf0'", "colour 240", "\"4-7\""),
+        ("[groups.a]\nbins = 0x0", "bin 0", "a mask of no bins"),
+    ] {
+        let (status, output) = check(text);
+        assert!(status == Some(1) && output.contains(number) && output.contains(mask), "{output}");
+    }
+    let (status, output) = check("[groups.0x0F]\ncolors = 15 # not 0x0F\ncma_max = 0x400000");
+    assert_eq!(status, Some(0), "{output}");
+}
+
+#[test]
 fn check_says_what_it_has_to_assume() {
     let (status, output) = check(
         "[groups.'rt.slice']\nbins = '0-3'\nexclusive = true\n[groups.'a.service']\nbins = 1\ncolors = 900",
