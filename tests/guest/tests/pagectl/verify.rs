@@ -25,6 +25,19 @@ fn it_fails_until_the_pages_are_in_place() -> Result<()> {
 }
 
 #[test]
+fn it_does_not_succeed_with_nothing_checked() -> Result<()> {
+    let _machine = machine_with_map()?;
+    let settings = [("palloc.bins", "0-3"), ("palloc.exclusive", "1"), ("palloc.migrate", "1")];
+    let rt = Group::root().child("rt", &settings)?;
+    pagectl("verify /rt")?.is(2, &["has no processes to check"]);
+    pagectl("verify $(pgrep kthreadd)")?.is(2, &["has no private pages to check"]);
+    let _process = Parked::new(&rt, || Ok(Mapping::filled(MIB, 1)?))?;
+    let hidden = sh("unshare --pid --fork --mount-proc pagectl verify /rt 2>&1 || echo status $?")?;
+    assert!(hidden.contains("PID namespace") && hidden.ends_with("status 2"), "{hidden}");
+    Ok(())
+}
+
+#[test]
 fn names_that_are_not_utf_8_are_kept_apart() -> Result<()> {
     let _machine = machine_with_map()?;
     let process = Parked::new(&Group::root(), || Ok(Mapping::filled(MIB, 1)?))?;
@@ -85,7 +98,9 @@ fn a_superblock_that_cannot_move_is_no_fault() -> Result<()> {
     let _mounted = Cleanup("umount /tmp/disk");
     mounter.set("palloc.bins", "")?;
     let settings = [("palloc.bins", "0-3"), ("palloc.exclusive", "1"), ("palloc.migrate", "1")];
-    let _rt = Group::root().child("rt", &settings)?;
+    let rt = Group::root().child("rt", &settings)?;
+    let _process = Parked::new(&rt, || Ok(Mapping::filled(MIB, 1)?))?;
+    rt.set("palloc.migrate", "1")?;
     pagectl("verify /rt")?.is(0, &["with a file system's buffers"]);
     Ok(())
 }

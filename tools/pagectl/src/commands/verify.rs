@@ -9,7 +9,7 @@ use anyhow::{ensure, Result};
 use serde::Serialize;
 
 use crate::audit::{Intrusion, OwnPages};
-use crate::cgroups::Cgroups;
+use crate::cgroups::{subtree, Cgroups};
 use crate::output::{bar, Output};
 use crate::{maps, process};
 
@@ -68,18 +68,27 @@ pub fn run(args: &Args, out: Output) -> Result<ExitCode> {
         Intrusion::find(&cgroups, &maps, |group| home.0.starts_with(&group.0))?
     } else {
         let top = cgroups.existing(&args.target)?;
+        // Linux lists a thread that the reader's PID namespace lacks as 0.
+        ensure!(
+            !subtree(&top).iter().any(|group| cgroups.threads(group).contains(&0)),
+            "cgroup {:?} has processes that cannot be seen from this PID namespace; run pagectl on the host",
+            args.target
+        );
         process::for_each(cgroups.processes(&top), |pid| own.add(pid, &cgroups, &maps))?;
         let is_related =
             |group: &crate::kernel::Dir| top.0.starts_with(&group.0) || group.0.starts_with(&top.0);
-        let intrusion = Intrusion::find(&cgroups, &maps, is_related)?;
-        ensure!(
-            own.processes > 0 || !intrusion.exclusive_groups.is_empty(),
-            "cgroup {:?} has no processes to check",
-            args.target
-        );
-        intrusion
+        Intrusion::find(&cgroups, &maps, is_related)?
     };
     let report = Report { own, intrusion };
+    // Success says that pages were seen in place. A fault is worth reporting in any case.
+    if !report.has_fault() {
+        ensure!(report.own.processes > 0, "cgroup {:?} has no processes to check", args.target);
+        ensure!(
+            report.own.private_pages > 0,
+            "{:?} has no private pages to check: it is a kernel thread, has ended, or is swapped out",
+            args.target
+        );
+    }
     out.print(&report)?;
     Ok(ExitCode::from(u8::from(report.has_fault())))
 }
