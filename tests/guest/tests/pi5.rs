@@ -16,7 +16,7 @@ use witness::taint::{block_pages, kernel_blocks, page_tables, riddled, small_pag
 use witness::wear::{is_marked, wear, wear_out};
 use witness::*;
 
-/// A bin is two of the nodes. The first map is the preset `pi5-banklow1`, less the bit inside a page.
+/// A bin is two of the nodes. The first map is an 8 GB Pi's, less the bit inside a page.
 const BANKS: Map = if cfg!(target_arch = "aarch64") {
     Map(&[&[30], &[31], &[32]])
 } else {
@@ -31,10 +31,7 @@ fn group(settings: &[(&str, &str)]) -> Result<Group> {
     ensure!(!Group::root().get("cgroup.controllers")?.contains("memory"));
     set_policy(libc::MPOL_INTERLEAVE, 0xff)?;
     machine().set("cache_map", &CACHE.text())?;
-    match cfg!(target_arch = "aarch64") {
-        true => _ = pagectl("map set pi5-banklow1")?.is(0, &["(8 bins)"]),
-        false => machine().set("bank_map", &BANKS.text())?,
-    }
+    machine().set("bank_map", &BANKS.text())?;
     Group::root().child("rt", &[&[("palloc.bins", "2")], settings].concat())
 }
 
@@ -96,6 +93,16 @@ fn full_frames_are_reclaimed_and_then_the_groups_own_hog_is_killed() -> Result<(
         ensure!(is_killed_for(&rt, 2 * capacity)? && innocent.0.is_running());
         Ok(())
     })
+}
+
+#[test]
+fn the_preset_has_the_top_three_bits_of_this_machines_ram() -> Result<()> {
+    let map = match cfg!(target_arch = "aarch64") {
+        true => " 29; 30; 31 (8 bins)",
+        false => " 12; 26; 27; 28 (16 bins)",
+    };
+    pagectl("map set pi5-banklow1")?.is(0, &[map]);
+    Ok(())
 }
 
 #[test]

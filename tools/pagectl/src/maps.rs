@@ -51,10 +51,10 @@ pub fn read_text(path: &Path) -> Result<String> {
     Ok(text.replace('\r', "\n").replace('\u{a0}', " "))
 }
 
-/// The text of a preset, or else of a file.
-pub fn text_of(source: &Path) -> Result<String> {
+/// The text of a preset, or else of a file. `ram_bytes` is for another machine than this.
+pub fn text_of(source: &Path, ram_bytes: Option<u64>) -> Result<String> {
     if let Some(preset) = source.to_str().and_then(presets::find) {
-        return Ok(preset.functions.to_owned());
+        return Ok(preset.functions.text(ram_bytes));
     }
     let text = read_text(source).with_context(|| {
         format!(
@@ -73,7 +73,8 @@ pub fn parse(text: &str, geometry: Geometry) -> Result<AddressMap> {
 /// The map that a configuration gives: a preset's name, or map text.
 pub fn parse_or_preset(text: &str, geometry: Geometry) -> Result<AddressMap> {
     let word = text.trim();
-    let map = parse(presets::find(word).map_or(text, |preset| preset.functions), geometry);
+    let preset = presets::find(word).map(|preset| preset.functions.text(None));
+    let map = parse(preset.as_deref().unwrap_or(text), geometry);
     let is_a_name = word.starts_with(char::is_alphabetic) && !word.contains(['\n', ';']);
     match is_a_name {
         true => map.with_context(|| {

@@ -1,14 +1,44 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Published DRAM maps.
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
+
+use crate::ram;
+
+/// Map text.
+#[derive(Clone, Copy)]
+pub enum Functions {
+    Fixed(&'static str),
+    /// These, and a function for each of the top three address bits of the RAM.
+    AndTopThreeBits(&'static str),
+}
+
+impl Functions {
+    /// For a machine with so many bytes of RAM, or else for this one.
+    pub fn text(self, ram_bytes: Option<u64>) -> String {
+        match self {
+            Functions::Fixed(text) => text.into(),
+            Functions::AndTopThreeBits(low) => {
+                let bits = ram_bytes.unwrap_or_else(ram::installed).next_power_of_two().ilog2();
+                (bits.saturating_sub(3)..bits)
+                    .fold(low.into(), |text, bit| format!("{text}; {bit}"))
+            }
+        }
+    }
+}
+
+impl Serialize for Functions {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.text(None))
+    }
+}
 
 /// A map holds for the stated configuration only.
 #[derive(Serialize)]
 pub struct Preset {
     pub name: &'static str,
     pub machine: &'static str,
-    pub functions: &'static str,
+    pub functions: Functions,
     pub source: &'static str,
     /// One of these is in the name that such a machine gives for its processor or board.
     #[serde(skip)]
@@ -24,7 +54,7 @@ const fn preset(
     functions: &'static str,
     source: &'static str,
 ) -> Preset {
-    Preset { name, machine, functions, source, models }
+    Preset { name, machine, functions: Functions::Fixed(functions), source, models }
 }
 
 #[rustfmt::skip]
@@ -37,7 +67,13 @@ pub const PRESETS: [Preset; 11] = [
     preset("i7-8700", "Core i7-8700, four 8 GB DIMMs", &["i7-8700"], "7 14; 15 20; 16 21; 17 22; 18 23; 19 24; 8 9 12 13 18 19", DRAMA),
     preset("pi4", "Raspberry Pi 4, 2 GB; Pi Zero 2", &["Pi 4", "Pi Zero 2"], "12; 13; 14", DRAMA),
     preset("pi5", "Raspberry Pi 5, 4 GB, SDRAM_BANKLOW=4 (not the firmware's default)", &["Pi 5"], "12; 13; 14; 31", DRAMA),
-    preset("pi5-banklow1", "Raspberry Pi 5, 4 GB, SDRAM_BANKLOW=1 (the firmware's default)", &["Pi 5"], "12; 30; 31; 32", DRAMA),
+    Preset {
+        name: "pi5-banklow1",
+        machine: "Raspberry Pi 5, any size of RAM, SDRAM_BANKLOW=1 (the firmware's default)",
+        models: &["Pi 5"],
+        functions: Functions::AndTopThreeBits("12"),
+        source: DRAMA,
+    },
     preset("jetson-nano", "Jetson Nano, 4 GB", &["Jetson Nano"],
         "13 19 20 21 24 25 26 28; 10 12 14 16 17 21 25 27 28; 10 16 17 18 22 23 27 29 30; \
          10 11 13 15 16 20 22 24 25 29", DRAMA),

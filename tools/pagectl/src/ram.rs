@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Which physical addresses are RAM that is online.
+//! How much RAM there is, and which physical addresses are RAM that is online.
 
 use std::fs;
 use std::ops::Range;
@@ -39,6 +39,23 @@ impl Ram {
     }
 }
 
+/// The size of RAM in a Raspberry Pi's revision code, if that is of the kind that has it.
+fn in_pi_revision(code: &[u8]) -> Option<u64> {
+    let code = u32::from_be_bytes(code.try_into().ok()?);
+    (code >> 23 & 1 == 1).then_some(256 << 20 << (code >> 20 & 7))
+}
+
+/// The bytes of RAM on the board, less at most what the firmware keeps. A Pi says so itself, which
+/// also holds when Linux is booted with only a part.
+pub fn installed() -> u64 {
+    let revision = fs::read("/proc/device-tree/system/linux,revision").unwrap_or_default();
+    in_pi_revision(&revision).unwrap_or_else(|| {
+        let zones = fs::read_to_string("/proc/zoneinfo").unwrap_or_default();
+        let pages = |line: &str| line.trim().strip_prefix("present")?.trim().parse::<u64>().ok();
+        zones.lines().filter_map(pages).sum::<u64>() * rustix::param::page_size() as u64
+    })
+}
+
 fn hexadecimal(text: &str) -> Option<u64> {
     u64::from_str_radix(text.trim(), 16).ok()
 }
@@ -62,7 +79,14 @@ fn offline_blocks() -> Option<Vec<Range<u64>>> {
 
 #[cfg(test)]
 mod tests {
-    use super::Ram;
+    use super::{in_pi_revision, Ram};
+
+    #[test]
+    fn a_pis_revision_code_gives_its_ram() {
+        let gibibytes = |code: u32| in_pi_revision(&code.to_be_bytes()).map(|bytes| bytes >> 30);
+        assert_eq!([0xc04170, 0xd04170, 0xe04171].map(gibibytes), [4, 8, 16].map(Some));
+        assert_eq!((gibibytes(0x000e), in_pi_revision(b"")), (None, None));
+    }
 
     #[test]
     fn holes_and_offline_blocks_are_lacking_but_nothing_is_if_addresses_are_hidden() {

@@ -53,6 +53,19 @@ fn presets_give_their_published_bins() {
     assert_eq!(found, published);
 }
 
+/// The maps of 8 and 16 GB are the published ones.
+#[test]
+fn the_pi_5s_default_map_follows_the_size_of_ram() {
+    for (mebibytes, map) in
+        [("4096", "12; 29; 30; 31"), ("8052", "12; 30; 31; 32"), ("16384", "12; 31; 32; 33")]
+    {
+        let plan = json(&["plan", "8", "--bank-map", "pi5-banklow1", "--memory", mebibytes]);
+        assert_eq!(plan["groups"][7]["bytes"], mebibytes.parse::<u64>().unwrap() << 17);
+        let check = ["map", "check", "pi5-banklow1", "--page-size", "4096", "--memory", mebibytes];
+        assert_eq!(json(&check)["map"], map);
+    }
+}
+
 #[test]
 fn check_says_why_functions_are_lost() {
     let report = with_file("6 13\n14\n15\n14 15\n", |file| {

@@ -26,6 +26,19 @@ impl PageSize {
     }
 }
 
+#[derive(clap::Args)]
+pub struct RamSize {
+    /// The machine's memory in MiB, instead of this one's
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1 << 26))]
+    memory: Option<u32>,
+}
+
+impl RamSize {
+    pub fn bytes(&self) -> Option<u64> {
+        self.memory.map(|mebibytes| u64::from(mebibytes) << 20)
+    }
+}
+
 #[derive(clap::Subcommand)]
 pub enum Args {
     /// List the published DRAM maps
@@ -41,6 +54,8 @@ pub enum Args {
         source: PathBuf,
         #[command(flatten)]
         page_size: PageSize,
+        #[command(flatten)]
+        memory: RamSize,
     },
     /// Put a map into force
     Set {
@@ -170,15 +185,15 @@ pub fn run(args: &Args, out: Output) -> Result<()> {
         Args::Show { preset: Some(name) } => {
             let preset = presets::find(name)
                 .with_context(|| format!("no preset {name:?}; {}", presets::hint(name)))?;
-            out.print(&Check::of(name, preset.functions, page_size())?)
+            out.print(&Check::of(name, &preset.functions.text(None), page_size())?)
         }
-        Args::Check { source, page_size } => {
-            let check =
-                Check::of(&source.to_string_lossy(), &maps::text_of(source)?, page_size.bytes());
+        Args::Check { source, page_size, memory } => {
+            let text = maps::text_of(source, memory.bytes())?;
+            let check = Check::of(&source.to_string_lossy(), &text, page_size.bytes());
             out.print(&check.with_context(|| format!("{source:?}"))?)
         }
         Args::Set { source, cache } => {
-            let map = maps::parse(&maps::text_of(source)?, geometry(page_size()))
+            let map = maps::parse(&maps::text_of(source, None)?, geometry(page_size()))
                 .with_context(|| format!("{source:?}"))?;
             let file = maps::file(if *cache { Dimension::Color } else { Dimension::Bin });
             kernel::machine()?.set(file, &one_line(&map))?;

@@ -14,6 +14,7 @@ use anyhow::{ensure, Context, Result};
 use pagewright_core::{AddressMap, Dimension, Frames, Pair, Pfn, Set};
 use serde::Serialize;
 
+use crate::commands::map::RamSize;
 use crate::maps::{self, geometry, page_size};
 use crate::memory::Memory;
 use crate::output::{say, size, Output};
@@ -32,9 +33,8 @@ pub struct Args {
     /// A file, instead of the cache map in force
     #[arg(long)]
     cache_map: Option<PathBuf>,
-    /// The machine's memory in MiB, instead of this one's
-    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1 << 26))]
-    memory: Option<u32>,
+    #[command(flatten)]
+    memory: RamSize,
 }
 
 #[derive(Serialize)]
@@ -86,8 +86,8 @@ impl fmt::Display for Plan {
 }
 
 fn memory_bytes(args: &Args) -> Result<u64> {
-    if let Some(mebibytes) = args.memory {
-        return Ok(u64::from(mebibytes) << 20);
+    if let Some(bytes) = args.memory.bytes() {
+        return Ok(bytes);
     }
     let meminfo = fs::read_to_string("/proc/meminfo")?;
     let total =
@@ -103,7 +103,8 @@ fn chosen_maps(args: &Args) -> Result<Pair<AddressMap>> {
     };
     for (dimension, source) in Dimension::BOTH.into_iter().zip([&args.bank_map, &args.cache_map]) {
         if let Some(source) = source {
-            chosen[dimension] = maps::parse(&maps::text_of(source)?, geometry(page_size()))?;
+            let text = maps::text_of(source, args.memory.bytes())?;
+            chosen[dimension] = maps::parse(&text, geometry(page_size()))?;
             maps::remark(&source.to_string_lossy(), &chosen[dimension]).into_iter().for_each(say);
         }
     }

@@ -147,8 +147,8 @@ mod tests {
     #[test]
     fn finds_every_preset_through_noise() {
         for preset in &PRESETS {
-            let parsed =
-                pagewright_core::map_text::statements(preset.functions.as_bytes(), geometry(4096));
+            let text = preset.functions.text(Some(8 << 30));
+            let parsed = pagewright_core::map_text::statements(text.as_bytes(), geometry(4096));
             let truth: Vec<u64> = parsed.unwrap().0.collect();
             let found =
                 solve(&mut Simulated { conflict: same_bank(&truth), penalty: 70.0, seed: 7 })

@@ -43,7 +43,7 @@ pub(super) fn bank_map(machine: &Machine, report: &mut Report) {
         report.warn("map", "This is a virtual machine, whose physical addresses are not the DRAM's.", "Partition on the host, or back the guest with huge pages that cover every bit of the map.");
     }
     let is_it = |preset: &&Preset| {
-        maps::parse(preset.functions, geometry(page_size())).is_ok_and(|m| m == *map)
+        maps::parse(&preset.functions.text(None), geometry(page_size())).is_ok_and(|m| m == *map)
     };
     let presets: Vec<&Preset> = PRESETS.iter().filter(is_it).collect();
     let model = ["/proc/cpuinfo", "/proc/device-tree/model"]
