@@ -12,6 +12,7 @@ use serde::{Serialize, Serializer};
 use crate::output::text_of;
 
 const SYSFS: &str = "/sys/kernel/mm/palloc";
+pub const RUN_DIRECTORY: &str = "/run/pagewright";
 
 /// A directory of settings.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,6 +28,13 @@ impl Serialize for Dir {
 pub fn machine() -> Result<Dir> {
     ensure!(Path::new(SYSFS).is_dir(), "this kernel has no Pagewright: {SYSFS} does not exist");
     Ok(Dir(SYSFS.into()))
+}
+
+/// Where pagectl keeps what has to last as long as the boot.
+pub fn run_directory() -> Result<&'static Path> {
+    let path = Path::new(RUN_DIRECTORY);
+    fs::create_dir_all(path).with_context(|| format!("making {path:?}"))?;
+    Ok(path)
 }
 
 impl Dir {

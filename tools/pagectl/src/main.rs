@@ -26,6 +26,7 @@ mod signals;
 mod temporary;
 mod units;
 mod wear_file;
+mod wear_history;
 
 use std::env;
 use std::ffi::OsString;

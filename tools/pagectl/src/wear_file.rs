@@ -2,9 +2,9 @@
 //! Wear counts, and the file that carries them over a reboot. docs/wbuddy.md gives its format.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{Read, Write};
+use std::io::Read;
 use std::ops::Range;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::{bail, ensure, Context, Result};
@@ -15,6 +15,7 @@ use crate::output::size;
 const MAGIC: &[u8; 8] = b"PWWEAR\r\n";
 const VERSION: u32 = 1;
 const HEADER: u64 = 20;
+const BLOCK: usize = 1 << 16;
 const MAX_RANGES: u32 = 1 << 16;
 /// Of the largest physical address space that Linux has, in bytes.
 const MAX_ADDRESS: u64 = 1 << 56;
@@ -28,7 +29,7 @@ pub struct Memory {
 }
 
 /// A count for each frame of `memory`, in order.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Wear {
     pub memory: Memory,
     pub counts: Vec<u32>,
@@ -80,6 +81,11 @@ impl<R: Read> Fields<R> {
 }
 
 impl Wear {
+    /// The counts of no frames.
+    pub fn none(page_size: u32) -> Wear {
+        Wear { memory: Memory { page_size, ranges: Vec::new() }, counts: Vec::new() }
+    }
+
     fn encode(&self) -> Vec<u8> {
         let Memory { page_size, ranges } = &self.memory;
         let mut bytes = MAGIC.to_vec();
@@ -166,27 +172,19 @@ impl Wear {
     }
 
     /// Each range, with its counts.
-    pub fn parts(&self) -> impl Iterator<Item = (Range<u64>, &[u32])> {
+    fn parts(&self) -> impl Iterator<Item = (Range<u64>, &[u32])> {
         self.memory.ranges.iter().scan(&self.counts[..], |rest, range| {
             Some((range.clone(), rest.split_off(..(range.end - range.start) as usize)?))
         })
     }
 
-    /// The counts of those frames that `memory` has too.
-    pub fn within(&self, memory: &Memory) -> Wear {
-        let mut shared =
-            Wear { memory: Memory { ranges: Vec::new(), ..self.memory }, counts: Vec::new() };
-        for (range, counts) in self.parts() {
-            let first = memory.ranges.partition_point(|other| other.end <= range.start);
-            for other in memory.ranges[first..].iter().take_while(|other| other.start < range.end) {
-                let (start, end) = (range.start.max(other.start), range.end.min(other.end));
-                shared.memory.ranges.push(start..end);
-                shared
-                    .counts
-                    .extend(&counts[(start - range.start) as usize..(end - range.start) as usize]);
-            }
-        }
-        shared
+    /// For each frame of `memory`, its count if it has one here.
+    pub fn counts_of<'a>(&'a self, memory: &'a Memory) -> impl Iterator<Item = Option<u32>> + 'a {
+        let mut own = self.memory.frames().zip(&self.counts).peekable();
+        memory.frames().map(move |frame| {
+            while own.next_if(|next| next.0 < frame).is_some() {}
+            own.next_if(|next| next.0 == frame).map(|(_, &count)| count)
+        })
     }
 
     /// The frames of both, each with the higher of its counts.
@@ -227,8 +225,15 @@ impl Wear {
                 Err(_) => std::path::absolute(path)?,
             };
             let directory = path.parent().context("it is in no directory")?;
-            let mut draft = tempfile::Builder::new().prefix(".wear").tempfile_in(directory)?;
-            draft.write_all(&self.encode())?;
+            let draft = tempfile::Builder::new().prefix(".wear").tempfile_in(directory)?;
+            // Blocks of zeros are left as holes, which take no memory in /run.
+            let bytes = self.encode();
+            draft.as_file().set_len(bytes.len() as u64)?;
+            for (block, at) in bytes.chunks(BLOCK).zip((0..).step_by(BLOCK)) {
+                if block.iter().any(|&byte| byte != 0) {
+                    draft.as_file().write_all_at(block, at)?;
+                }
+            }
             draft.as_file().sync_all()?;
             draft.persist(&path)?;
             Ok(File::open(directory)?.sync_all()?)
@@ -291,7 +296,7 @@ mod tests {
     }
 
     #[test]
-    fn any_two_sets_of_frames_are_merged_and_cut_frame_by_frame() {
+    fn any_two_sets_of_frames_are_merged_and_looked_up_frame_by_frame() {
         let count = |wear: &Wear, frame: u64| {
             wear.memory.frames().zip(&wear.counts).find(|it| it.0 == frame).map(|it| *it.1)
         };
@@ -302,7 +307,8 @@ mod tests {
             assert!((0..8).all(
                 |frame| count(&merged, frame) == count(&ours, frame).max(count(&theirs, frame))
             ));
-            assert_eq!(ours.within(&theirs.memory), of_bits(a & b, 3));
+            let expected = theirs.memory.frames().map(|frame| count(&ours, frame));
+            assert!(ours.counts_of(&theirs.memory).eq(expected));
         }
     }
 

@@ -6,6 +6,7 @@ mod apply;
 mod doctor;
 mod run;
 mod verify;
+mod wear;
 
 use anyhow::Result;
 use guest_tests::*;

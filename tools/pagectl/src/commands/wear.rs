@@ -13,8 +13,11 @@ use crate::kernel::{self, Dir};
 use crate::maps::page_size;
 use crate::output::{bar, size, Output};
 use crate::wear_file::{Memory, Wear};
+use crate::wear_history::{share_of, Unloaded};
 
 const DEFAULT_FILE: &str = "/var/lib/pagewright/wear";
+/// The kernel takes so many counts in one write, whole or not at all.
+const COUNTS_AT_ONCE: usize = 1024;
 const SHADES: &[u8] = b".:-=+*#%@";
 const MAP_WIDTH: usize = 64;
 const MAP_CELLS: usize = 16 * MAP_WIDTH;
@@ -32,7 +35,7 @@ enum Action {
         /// A saved file to show, in place of the running kernel's counts
         file: Option<PathBuf>,
     },
-    /// Save the counts. The file keeps any that is higher, and those of memory that is absent
+    /// Add this boot's counts to a file. It keeps those of memory that is absent
     Save {
         #[arg(default_value = DEFAULT_FILE)]
         file: PathBuf,
@@ -40,7 +43,7 @@ enum Action {
         #[arg(long)]
         force: bool,
     },
-    /// Raise the kernel's counts to those of a saved file, for the memory that is online
+    /// Add a saved file's counts to the kernel's, once in a boot, for the memory that is online
     Load {
         #[arg(default_value = DEFAULT_FILE)]
         file: PathBuf,
@@ -73,20 +76,43 @@ impl Live {
         Ok(Live { file, memory: Memory { page_size: page_size() as u32, ranges } })
     }
 
+    /// Loads and saves take turns, and one lasts until the result is dropped.
+    fn wait_for_turn() -> Result<File> {
+        let Live { file, .. } = Live::open(false)?;
+        file.lock().context("waiting for another pagectl")?;
+        Ok(file)
+    }
+
+    fn counts(&self, first: u64, frames: usize) -> Result<Vec<u32>> {
+        let mut bytes = vec![0; frames * 4];
+        self.file.read_exact_at(&mut bytes, first * 4).context("reading wear/counts")?;
+        Ok(bytes.as_chunks().0.iter().map(|&count| u32::from_le_bytes(count)).collect())
+    }
+
     fn read(&self) -> Result<Wear> {
         let mut counts = Vec::new();
         for range in &self.memory.ranges {
-            let mut bytes = vec![0; (range.end - range.start) as usize * 4];
-            self.file.read_exact_at(&mut bytes, range.start * 4).context("reading wear/counts")?;
-            counts.extend(bytes.as_chunks().0.iter().map(|&count| u32::from_le_bytes(count)));
+            counts.extend(self.counts(range.start, (range.end - range.start) as usize)?);
         }
         Ok(Wear { memory: self.memory.clone(), counts })
     }
 
-    fn raise(&self, wear: &Wear) -> Result<()> {
-        for (range, counts) in wear.parts() {
-            let bytes: Vec<u8> = counts.iter().flat_map(|count| count.to_le_bytes()).collect();
-            self.file.write_all_at(&bytes, range.start * 4).context("writing wear/counts")?;
+    /// Adds `extra` to the counts, and makes them at least those of `saved`. What has been added is
+    /// set to 0 in `extra`. The kernel goes on counting, so each piece is read just before it is written.
+    fn add(&self, mut extra: &mut [u32], saved: &Wear) -> Result<()> {
+        let mut floors = saved.counts_of(&self.memory);
+        for range in &self.memory.ranges {
+            for first in range.clone().step_by(COUNTS_AT_ONCE) {
+                let piece;
+                (piece, extra) =
+                    extra.split_at_mut(COUNTS_AT_ONCE.min((range.end - first) as usize));
+                let counts = self.counts(first, piece.len())?.into_iter();
+                let sums = counts.zip(&*piece).map(|(count, &extra)| count.saturating_add(extra));
+                let raised = sums.zip(&mut floors).map(|(sum, floor)| sum.max(floor.unwrap_or(0)));
+                let bytes: Vec<u8> = raised.flat_map(u32::to_le_bytes).collect();
+                self.file.write_all_at(&bytes, first * 4).context("writing wear/counts")?;
+                piece.fill(0);
+            }
         }
         Ok(())
     }
@@ -234,47 +260,73 @@ fn set_aside(path: &Path) -> Result<()> {
 }
 
 /// A save after a boot without a load, or without some memory, must not wipe the history.
-fn save(path: &Path, force: bool) -> Result<Wear> {
-    let live = Live::open(false)?.read()?;
+fn save(path: &Path, force: bool) -> Result<usize> {
+    let _turn = Live::wait_for_turn()?;
+    let mut live = Live::open(false)?.read()?;
     if path == Path::new(DEFAULT_FILE) {
         let directory = path.parent().unwrap_or(path);
         fs::create_dir_all(directory).with_context(|| format!("making {directory:?}"))?;
     }
+    let page_size = live.memory.page_size;
     let exists = path.metadata().is_ok_and(|facts| facts.is_file() && facts.len() > 0);
-    if exists && !force {
-        let earlier = Wear::read_for(path, live.memory.page_size)
-            .map_err(|error| anyhow!("{error:#}\nIt is left as it is; --force replaces it."))?;
-        let all = live.merged(&earlier);
-        if all != earlier {
-            all.write(path)?;
+    let earlier = match exists && !force {
+        true => Wear::read_for(path, page_size)
+            .map_err(|error| anyhow!("{error:#}\nIt is left as it is; --force replaces it."))?,
+        false => Wear::none(page_size),
+    };
+    let unloaded = Unloaded::read(page_size)?;
+    let mut lacking = unloaded.of(&live, &earlier);
+    if force {
+        lacking.counts.fill(0);
+    }
+    for (count, history) in live.counts.iter_mut().zip(share_of(&earlier, &lacking)) {
+        *count = count.saturating_add(history);
+    }
+    let all = live.merged(&earlier);
+    unloaded.note_before(&lacking, || {
+        if all == earlier {
+            return Ok(());
         }
-    } else if !live.counts.is_empty() {
-        if exists {
+        if exists && force {
             set_aside(path)?;
         }
-        live.write(path)?;
-    }
-    Ok(live)
+        all.write(path)
+    })?;
+    Ok(live.counts.len())
+}
+
+/// Loads the history of the memory that `live` has.
+fn load_into(live: &Live, saved: &Wear) -> Result<()> {
+    let mut unloaded = Unloaded::read(live.memory.page_size)?;
+    let mut lacking = unloaded.of(&live.read()?, saved);
+    let mut extra = share_of(saved, &lacking);
+    lacking.counts.iter_mut().zip(&extra).for_each(|(lacking, extra)| *lacking -= extra);
+    // Before the counts change, or a kill in between would have the history added twice.
+    unloaded.note(&lacking)?;
+    live.add(&mut extra, saved).or_else(|error| {
+        lacking.counts.iter_mut().zip(&extra).for_each(|(lacking, extra)| *lacking += extra);
+        unloaded.note(&lacking).and(Err(error))
+    })
 }
 
 /// Blocks come online one after another, so this goes on until it has caught up with them.
-fn load(path: &Path) -> Result<Wear> {
+fn load(path: &Path) -> Result<usize> {
+    let _turn = Live::wait_for_turn()?;
     let mut live = Live::open(true)?;
     let saved = Wear::read_for(path, live.memory.page_size)?;
     loop {
-        let present = saved.within(&live.memory);
-        let outcome = live.raise(&present);
+        let outcome = load_into(&live, &saved);
         let now = Live::open(true)?;
         if now.memory == live.memory {
-            return outcome.map(|()| present);
+            return outcome.map(|()| saved.counts_of(&live.memory).flatten().count());
         }
         live = now;
     }
 }
 
 pub fn run(args: &Args, out: Output) -> Result<()> {
-    let done = |action: &'static str, file: &Path, wear: Wear| {
-        out.print(&Done { action, file: file.display().to_string(), frames: wear.counts.len() })
+    let done = |action: &'static str, file: &Path, frames: usize| {
+        out.print(&Done { action, file: file.display().to_string(), frames })
     };
     match &args.action {
         None | Some(Action::Show { file: None }) => out.print(&Report::live()?),
