@@ -9,6 +9,7 @@ use guest_tests::*;
 use serde_json::{json, Value};
 use witness::*;
 
+const CHECKOUT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 const GROUP: &str = "/sys/fs/cgroup/fleet/box";
 /// Whom the container's root is outside.
 const OWNER: u32 = 100_000;
@@ -104,15 +105,78 @@ const CLASSES: &str =
 const PODMAN: &str = "podman --root /tmp/podman --storage-driver vfs --cgroup-manager cgroupfs --events-backend none \
                       --runtime runc --hooks-dir /tmp/hooks";
 
-#[test]
-fn podman_gives_a_container_the_class_that_it_names_from_its_first_page() -> Result<()> {
+/// Installs the hook and the classes, and puts busybox into `/tmp/image`.
+fn install_hook() -> Result<()> {
     machine().set("bank_map", "")?;
     fs::write("/etc/pagewright.toml", CLASSES)?;
     sh(&format!(
         "mkdir -p /tmp/hooks /tmp/image; cp $(command -v busybox) /tmp/image; ln -sf $(command -v pagectl) /usr/bin
-        cp {}/../../tools/pagectl/oci/pagewright.json /tmp/hooks",
-        env!("CARGO_MANIFEST_DIR")
-    ))?;
+        cp {CHECKOUT}/tools/pagectl/oci/pagewright.json /tmp/hooks"
+    ))
+    .map(drop)
+}
+
+/// Makes an OCI image of `/tmp/image` in `/tmp/oci`, whose manifest has these further members.
+fn make_image(members: &str) -> Result<()> {
+    let blob = |kind: &str| -> Result<Value> {
+        let size = fs::metadata("/tmp/blob")?.len();
+        let sum = sh("sum=$(sha256sum </tmp/blob | cut -c-64); mv /tmp/blob /tmp/oci/blobs/sha256/$sum; echo $sum")?;
+        let kind = format!("application/vnd.oci.image.{kind}");
+        Ok(json!({"mediaType": kind, "digest": format!("sha256:{sum}"), "size": size}))
+    };
+    sh(r#"mkdir -p /tmp/oci/blobs/sha256 /etc/containers; tar -C /tmp/image -cf /tmp/blob .
+        echo '{"default": [{"type": "insecureAcceptAnything"}]}' >/etc/containers/policy.json
+        echo '{"imageLayoutVersion": "1.0.0"}' >/tmp/oci/oci-layout"#)?;
+    let layer = blob("layer.v1.tar")?;
+    let layers = json!({"type": "layers", "diff_ids": [layer["digest"]]});
+    let config = json!({"architecture": "amd64", "os": "linux", "config": {}, "rootfs": layers});
+    fs::write("/tmp/blob", config.to_string())?;
+    let config = blob("config.v1+json")?;
+    let manifest = format!(r#""schemaVersion": 2, "config": {config}, "layers": [{layer}]"#);
+    fs::write("/tmp/blob", format!("{{{manifest}, {members}}}"))?;
+    let index = json!({"schemaVersion": 2, "manifests": [blob("manifest.v1+json")?]});
+    Ok(fs::write("/tmp/oci/index.json", index.to_string())?)
+}
+
+#[test]
+fn an_image_can_neither_choose_a_class_nor_slip_out_of_one() -> Result<()> {
+    install_hook()?;
+    // podman takes a key in any case.
+    make_image(
+        r#""Annotations": {"pagewright\/class": "camera", "io.kubernetes.cri.container-type": "sandbox"}"#,
+    )?;
+    let roots_bins_with = |options: &str| {
+        sh(&format!(
+            "{PODMAN} run --rm --network none --security-opt seccomp=unconfined --ulimit host \
+             --volume /sys/fs/cgroup:/host {options} oci:/tmp/oci /busybox cat /host/palloc.bins.effective"
+        ))
+    };
+    let refusal = roots_bins_with("").expect_err("the image has chosen").to_string();
+    assert!(refusal.contains("the image itself names the class"), "{refusal}");
+    assert_eq!(roots_bins_with("--annotation pagewright/class=")?, "0");
+    assert_eq!(roots_bins_with("--annotation pagewright/class=classes.camera")?, "0-3,8-15");
+    eventually("the claim has gone", || Ok(Group::root().get("palloc.bins.effective")? == "0-15"))
+}
+
+/// `runc spec` has the same limit of 1,024 descriptors as `ctr oci spec`.
+#[test]
+fn the_manuals_base_specification_adds_the_hook_and_no_limit() -> Result<()> {
+    install_hook()?;
+    let manual = fs::read_to_string(format!("{CHECKOUT}/docs/containers.md"))?;
+    let filter = manual.split("ctr oci spec | jq '").nth(1).and_then(|it| it.split('\'').next());
+    fs::write("/tmp/filter", filter.expect("the manual has the recipe"))?;
+    let seen = sh(r#"mkdir /tmp/base; cd /tmp/base; runc spec; cp -r /tmp/image rootfs
+        jq -f /tmp/filter config.json | jq '.process.terminal = false | .linux.cgroupsPath = "/base"
+            | .annotations["pagewright/class"] = "camera"
+            | .process.args = ["/busybox", "sh", "-c", "ulimit -Hn; /busybox cat /sys/fs/cgroup/palloc.bins"]' >new
+        mv new config.json; ulimit -n 4000; runc run base </dev/null"#)?;
+    assert_eq!(seen, "4000\n4-7");
+    eventually("the claim has gone", || Ok(Group::root().get("palloc.bins.effective")? == "0-15"))
+}
+
+#[test]
+fn podman_gives_a_container_the_class_that_it_names_from_its_first_page() -> Result<()> {
+    install_hook()?;
     let start = |class: &str| {
         sh(&format!(
             "{PODMAN} run --detach --name {class} --network none --security-opt seccomp=unconfined --pidfile /tmp/pid \

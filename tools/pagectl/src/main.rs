@@ -10,6 +10,7 @@ mod copies;
 mod cpu_lists;
 mod detect;
 mod frames;
+mod image;
 mod kernel;
 mod maps;
 mod masks;

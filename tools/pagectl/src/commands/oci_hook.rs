@@ -12,12 +12,15 @@ use serde::Deserialize;
 use crate::cgroups::Cgroups;
 use crate::change::{Plan, Request};
 use crate::config::DEFAULT_FILE;
+use crate::image::Image;
 use crate::maps;
 use crate::output::say;
 use crate::salvage::Salvaged;
 use crate::signals::Held;
 
 const ANNOTATION: &str = "pagewright/class";
+/// A class can also be named by its table, which is how to ask for the one that the image names.
+const TABLE: &str = "classes.";
 /// containerd and CRI-O give a pod's annotations to its idle first container too.
 const CONTAINER_TYPES: [&str; 2] =
     ["io.kubernetes.cri.container-type", "io.kubernetes.cri-o.ContainerType"];
@@ -34,13 +37,16 @@ pub struct Args {
 struct State {
     status: Option<String>,
     pid: Option<u32>,
+    #[serde(default)]
+    bundle: PathBuf,
     annotations: Option<BTreeMap<String, String>>,
 }
 
 fn apply(file: &Salvaged, class: &str, pid: u32) -> Result<()> {
-    let Some(entry) = file.config.classes.get(class) else {
-        file.check_absent(class)?;
-        bail!("there is no such class; the configuration has {:?}", file.config.classes.keys());
+    let (classes, short) = (&file.config.classes, class.strip_prefix(TABLE).unwrap_or(class));
+    let Some(entry) = classes.get(class).or(classes.get(short)) else {
+        file.check_absent(short)?;
+        bail!("there is no such class; the configuration has {:?}", classes.keys());
     };
     let cgroups = Cgroups::find()?;
     let group = cgroups.of_process(pid)?;
@@ -57,16 +63,32 @@ fn apply(file: &Salvaged, class: &str, pid: u32) -> Result<()> {
     plan.migrate(&signals)
 }
 
+/// The class that was chosen by whoever starts the container, never by its image.
+fn chosen_class(state: &State) -> Result<Option<&str>> {
+    let annotation = |key: &str| state.annotations.as_ref()?.get(key).map(String::as_str);
+    let Some(class) = annotation(ANNOTATION).filter(|class| !class.is_empty()) else {
+        return Ok(None);
+    };
+    let image = Image::of(&state.bundle)
+        .context("cannot tell whether the container's image chose its class")?;
+    let is_sandbox = |key: &&str| annotation(key) == Some("sandbox") && !image.has(key, "sandbox");
+    if CONTAINER_TYPES.iter().any(is_sandbox) {
+        return Ok(None);
+    }
+    // To ignore it would let an image slip out of a class by naming it.
+    let other = class.strip_prefix(TABLE).map_or(format!("{TABLE}{class}"), String::from);
+    ensure!(
+        !image.has(ANNOTATION, class),
+        "the image itself names the class {class:?}, and an image cannot choose; \
+         set the annotation {ANNOTATION} to {other:?} to give it that class, or to \"\" for none"
+    );
+    Ok(Some(class))
+}
+
 pub fn run(args: &Args) -> Result<()> {
     let state: State = serde_json::from_str(&maps::read_text(Path::new("-"))?)
         .context("standard input is not the state of a container, as an OCI runtime gives it")?;
-    let annotations = state.annotations.unwrap_or_default();
-    let is_sandbox = |key: &&str| annotations.get(*key).is_some_and(|kind| kind == "sandbox");
-    let Some(class) =
-        annotations.get(ANNOTATION).filter(|_| !CONTAINER_TYPES.iter().any(is_sandbox))
-    else {
-        return Ok(());
-    };
+    let Some(class) = chosen_class(&state)? else { return Ok(()) };
     let has_started = matches!(state.status.as_deref(), Some("running" | "stopped"));
     let pid = state.pid.filter(|&pid| pid != 0 && !has_started);
     let pid = pid.context("the container is not being created; make this a createRuntime hook")?;
