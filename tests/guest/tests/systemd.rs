@@ -7,6 +7,7 @@ use std::process::{Child, Command, Stdio};
 
 use anyhow::{ensure, Result};
 use guest_tests::*;
+use serde_json::json;
 use witness::*;
 
 const UNITS: &str = "/tmp/units";
@@ -125,7 +126,8 @@ fn the_file_alone_places_services_and_slices_at_each_start() -> Result<()> {
     )?;
     systemd.run(&format!("ln -s locked.service {UNITS}/alias.service; systemctl daemon-reload"))?;
     assert_eq!(Group::root().get("plain/palloc.bins")?, "11");
-    systemd.run("mkdir -p /tmp/jail; cp $(command -v busybox) /tmp/jail; systemctl start jailed; pagectl apply")?;
+    systemd
+        .run("mkdir -p /tmp/jail; cp $(command -v busybox) /tmp/jail; systemctl start jailed")?;
     assert_eq!(Group::root().get("system.slice/jailed.service/palloc.bins")?, "12");
     for _ in 0..2 {
         systemd.run(r"systemctl restart control io locked 'worker@a\x2db'")?;
@@ -143,6 +145,55 @@ fn the_file_alone_places_services_and_slices_at_each_start() -> Result<()> {
     configure("")?;
     systemd.run("systemctl restart io; rm /etc/pagewright.toml; systemctl restart control")?;
     assert_eq!(roots_bins()?, "0-15");
+    Ok(())
+}
+
+#[test]
+fn whatever_a_unit_says_it_runs_with_its_settings_or_not_at_all() -> Result<()> {
+    let jailed = "RootDirectory=/tmp/jail\nExecStart=/busybox sleep 999\nRestart=always";
+    let own_bins = "cat /sys/fs/cgroup/system.slice/%n/palloc.bins";
+    let placed =
+        ["overridden.service", "hidden.service", "talks.service", "jailed.service", "a.scope"];
+    let config = placed.map(|unit| format!("[groups.'{unit}']\nbins = '2-3'\n")).concat();
+    let systemd = Systemd::boot(
+        &format!("{config}[groups.'lenient.service']\nbins = 99"),
+        &[
+            ("overridden", &format!("{SLEEP}\nExecStartPre=false")),
+            ("hidden", &format!("{SLEEP}\nUser=nobody\nTemporaryFileSystem=/etc:ro /run")),
+            ("talks", &format!("Type=oneshot\nExecStartPre={own_bins}\nExecStart=echo data\nStandardOutput=append:/tmp/out")),
+            ("lenient", &format!("{SLEEP}\nSuccessExitStatus=1 2 255 SIGKILL\nStandardOutput=append:/tmp/out")),
+            ("jailed", jailed),
+            ("journal", "Type=notify\nExecStart=/lib/systemd/systemd-journald\nStandardOutput=null"),
+        ],
+    )?;
+    systemd.run(&format!(
+        "mkdir -p /tmp/jail {UNITS}/overridden.service.d; cp -n $(command -v busybox) /tmp/jail
+        printf '[Service]\\nExecCondition=\\nExecStartPre=\\n' >{UNITS}/overridden.service.d/override.conf
+        systemd-id128 new >/etc/machine-id
+        systemctl daemon-reload; systemctl start journal; systemctl start overridden hidden talks jailed
+        systemctl start lenient || true; systemd-run --scope --unit=a sleep infinity >/dev/null 2>&1 &"
+    ))?;
+    let group = |unit: &str| Group::existing(format!("{CGROUP_ROOT}/system.slice/{unit}"));
+    let process = |unit: &str| group(unit).get("cgroup.procs").unwrap_or_default();
+    eventually("the scope runs", || Ok(!process("a.scope").is_empty()))?;
+    let first = process("jailed.service");
+    sh(&format!("kill -9 {first}"))?;
+    eventually("it is restarted", || Ok(!["", &first].contains(&&*process("jailed.service"))))?;
+
+    let seen = json!({
+        "bins": (["overridden.service", "hidden.service", "jailed.service", "a.scope"]
+            .map(|unit| group(unit).get("palloc.bins").unwrap_or_default())),
+        "lenient": systemd.run("systemctl is-active lenient || true")?,
+        "output": fs::read_to_string("/tmp/out")?,
+    });
+    assert_eq!(seen, json!({"bins": (["2-3"; 4]), "lenient": "failed", "output": "2-3\ndata\n"}));
+    is_placed("system.slice/overridden.service", &[2, 3])?;
+    is_placed("system.slice/hidden.service", &[2, 3])?;
+    eventually("the journal has the cause", || {
+        Ok(systemd.run("journalctl -u lenient")?.contains("\"99\" is past the map"))
+    })?;
+    let alone = "systemctl stop jailed; systemctl start --job-mode=ignore-dependencies jailed";
+    assert!(systemd.run(alone).is_err_and(|error| error.to_string().contains("Assertion failed")));
     Ok(())
 }
 

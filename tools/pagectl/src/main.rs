@@ -11,6 +11,7 @@ mod cpu_lists;
 mod detect;
 mod frames;
 mod image;
+mod journal;
 mod kernel;
 mod maps;
 mod masks;
@@ -39,7 +40,7 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use commands::{
-    apply, check, cma, doctor, frag, generator, man, map, metrics, oci_hook, plan, run, status,
+    apply, check, cma, doctor, frag, generator, man, map, metrics, oci_hook, plan, run, start_unit, status,
     verify, wear,
 };
 use output::Output;
@@ -83,6 +84,9 @@ enum Command {
     /// Write the drop-ins that systemd asks a generator for
     #[command(hide = true)]
     Generator(generator::Args),
+    /// Give a unit that systemd is starting its settings
+    #[command(hide = true)]
+    StartUnit(start_unit::Args),
     /// Remove the group of a run that has been killed
     #[command(hide = true)]
     Janitor { group: PathBuf },
@@ -118,6 +122,7 @@ fn dispatch(command: Command, out: Output) -> Result<ExitCode> {
         Command::Doctor(args) => return doctor::run(&args, out),
         Command::OciHook(args) => oci_hook::run(&args)?,
         Command::Generator(args) => generator::run(&args)?,
+        Command::StartUnit(args) => start_unit::run(&args),
         Command::Janitor { group } => temporary::janitor(&group)?,
         Command::Status => status::run(out)?,
         Command::Metrics => metrics::run(out)?,

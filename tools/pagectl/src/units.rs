@@ -90,6 +90,14 @@ pub fn ask(name: &str) -> Option<Unit> {
     (property("LoadState=")? != "not-found").then_some(unit)
 }
 
+/// Where systemd will put a unit's cgroup.
+pub fn future_path(unit: &str) -> Option<PathBuf> {
+    match is_a(unit, &["slice"]) {
+        true => Some(slice_path(unit)),
+        false => ask(unit).map(|known| slice_path(&known.slice).join(directory(&known.id))),
+    }
+}
+
 /// Whether a service's commands run under another root. A generator cannot ask systemd, so this
 /// reads the unit's files and their drop-ins.
 pub fn has_own_root(service: &str) -> bool {

@@ -70,41 +70,42 @@ fn add_unit(request: &mut Request<'_>, file: &Salvaged, unit: &str, args: &Args)
     request.add_one(config, group, entry).with_context(|| format!("group {name:?}"))
 }
 
-fn apply(
-    args: &Args,
-    out: Output,
+/// Puts into force what `fill` asks for, and returns the steps.
+pub fn put_into_force(
+    dry_run: bool,
     fill: impl FnOnce(&mut Request<'_>) -> Result<()>,
-) -> Result<()> {
+) -> Result<Plan> {
     let cgroups = Cgroups::find()?;
     let turn = cgroups.wait_for_turn()?;
     let mut request = Request::new(&cgroups)?;
     let plan =
         fill(&mut request).and_then(|()| Plan::new(&request)).context("nothing was changed")?;
-    if !args.dry_run {
+    if !dry_run {
         let signals = Held::from_now();
         plan.carry_out(&signals)?;
         plan.record_and_remove()?;
         drop(turn);
         plan.migrate(&signals).context("the settings are in force")?;
     }
-    out.print(&plan)
+    Ok(plan)
 }
 
 pub fn run(args: &Args, out: Output) -> Result<()> {
     let Some(unit) = &args.unit else {
         let config = Config::read(&args.file)?;
-        return apply(args, out, |request| {
+        let plan = put_into_force(args.dry_run, |request| {
             request.add_all(&config)?;
             if args.prune {
                 request.prune_all(&config)?;
             }
             Ok(())
-        });
+        })?;
+        return out.print(&plan);
     };
     if args.if_named && !args.file.try_exists()? {
         say(format_args!("there is no {:?}, so {unit:?} gets no settings", args.file));
         return Ok(());
     }
     let file = Salvaged::read(&args.file)?;
-    apply(args, out, |request| add_unit(request, &file, unit, args))
+    out.print(&put_into_force(args.dry_run, |request| add_unit(request, &file, unit, args))?)
 }

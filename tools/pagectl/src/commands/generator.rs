@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! The systemd generator. At boot and at each `daemon-reload`, it has every service and slice that
-//! the configuration names apply its own entry when it starts.
+//! The systemd generator. At boot and at each `daemon-reload`, it has every unit that the
+//! configuration names apply its own entry when it starts.
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use anyhow::{Context, Result};
 
+use crate::commands::start_unit;
 use crate::config::DEFAULT_FILE;
 use crate::kernel;
 use crate::names::Name;
@@ -16,6 +17,8 @@ use crate::units::{self, is_a};
 
 /// pagectl is the generator when it is called by this name.
 pub const LINK: &str = "pagectl-generator";
+/// Drop-ins are read in the order of their names, and a later one can erase an earlier one's commands.
+const DROP_IN: &str = "~pagewright.conf";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -30,32 +33,53 @@ fn quoted(word: &str) -> String {
     format!("\"{}\"", escaped.replace('%', "%%"))
 }
 
-/// The files for one unit, by their paths.
-fn files(unit: &str, pagectl: &str) -> Vec<(String, String)> {
-    let command = format!("apply --if-named --unit={} {DEFAULT_FILE}", quoted(unit));
-    let drop_in = format!("{unit}.d/50-pagewright.conf");
-    if is_a(unit, &["service"]) {
-        if units::has_own_root(unit) {
-            say(format_args!("{unit} starts without its settings, as pagectl is not in its root; name a slice for it"));
-            return Vec::new();
-        }
-        return vec![(
-            drop_in,
-            format!("[Service]\nExecStartPre={} {command}\n", quoted(&format!("+{pagectl}"))),
-        )];
-    }
-    // A scope has no commands. system.slice is always there, and pagectl-apply.service sees to it.
-    let Some(stem) = unit.strip_suffix(".slice").filter(|&stem| stem != "system") else {
-        return Vec::new();
+/// The service that sets up a unit's cgroup from outside, just before systemd starts the unit.
+fn helper(unit: &str, pagectl: &str) -> (String, String) {
+    let (stem, kind) = unit.rsplit_once('.').unwrap_or_default();
+    let name = Some(format!("pagectl-{stem}-{kind}.service")).filter(|name| units::is_valid(name));
+    let name = name.unwrap_or(format!("pagectl-{:x}.service", crc32fast::hash(unit.as_bytes())));
+    // A slice's cgroup lasts until the slice is stopped. Any other goes with its last process.
+    let (part_of, remains) = match kind {
+        "slice" => (unit, "yes"),
+        _ => ("", "no"),
     };
-    let helper = format!("pagectl-{stem}-slice.service");
     let text = format!(
         "[Unit]\nDescription=Page placement for {unit}\nDocumentation=man:pagectl(1)\n\
-         SourcePath={DEFAULT_FILE}\nDefaultDependencies=no\nIgnoreOnIsolate=yes\nPartOf={unit}\n\n\
-         [Service]\nType=oneshot\nRemainAfterExit=yes\nSlice=-.slice\nExecStart={} {command}\n",
-        quoted(pagectl)
+         SourcePath={DEFAULT_FILE}\nDefaultDependencies=no\nIgnoreOnIsolate=yes\n\
+         StartLimitIntervalSec=0\nPartOf={part_of}\n\n\
+         [Service]\nType=oneshot\nRemainAfterExit={remains}\nSlice=-.slice\n\
+         ExecStart={} start-unit --ahead --unit={}\n",
+        quoted(pagectl),
+        quoted(unit)
     );
-    vec![(drop_in, format!("[Unit]\nRequires={helper}\nAfter={helper}\n")), (helper, text)]
+    (name, text)
+}
+
+/// The files for one unit, by their paths.
+fn files(unit: &str, pagectl: &str) -> Vec<(String, String)> {
+    // These are there before any unit starts, and pagectl-apply.service sees to them.
+    if ["system.slice", "init.scope"].contains(&unit) {
+        return Vec::new();
+    }
+    let drop_in = format!("{unit}.d/{DROP_IN}");
+    if is_a(unit, &["service"]) && !units::has_own_root(unit) {
+        // The first line comes before the unit's own ExecStartPre=. Only the second can make it fail.
+        let command = |prefix: &str| {
+            format!("{} start-unit --unit={}", quoted(&format!("{prefix}{pagectl}")), quoted(unit))
+        };
+        let (early, binding) = (command("-+"), command("+"));
+        return vec![(
+            drop_in,
+            format!("[Service]\nExecCondition={early}\nExecStartPre={binding}\n"),
+        )];
+    }
+    let (helper, text) = helper(unit, pagectl);
+    let mut needs = format!("[Unit]\nRequires={helper}\nAfter={helper}\n");
+    if !is_a(unit, &["slice"]) {
+        // If the unit was still ending while the helper ran, systemd has removed the cgroup again.
+        needs += &format!("AssertPathExists={}\n", start_unit::proof(unit).display());
+    }
+    vec![(drop_in, needs), (helper, text)]
 }
 
 pub fn run(args: &Args) -> Result<()> {

@@ -13,6 +13,7 @@ pub mod metrics;
 pub mod oci_hook;
 pub mod plan;
 pub mod run;
+pub mod start_unit;
 pub mod status;
 pub mod verify;
 pub mod wear;
