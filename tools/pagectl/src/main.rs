@@ -22,6 +22,7 @@ mod output;
 mod presets;
 mod process;
 mod ram;
+mod room;
 mod salvage;
 mod settings;
 mod signals;
@@ -40,8 +41,8 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use commands::{
-    apply, check, cma, doctor, frag, generator, man, map, metrics, oci_hook, plan, run, start_unit, status,
-    verify, wear,
+    apply, check, cma, doctor, frag, generator, man, map, metrics, oci_hook, plan, run, start_unit,
+    status, verify, wear,
 };
 use output::Output;
 

@@ -17,22 +17,36 @@ pub struct Memory {
     pub present: PresentClasses,
 }
 
-/// The frames that each node's zones span, holes included.
-pub fn nodes() -> Result<BTreeMap<usize, Vec<PfnRange>>> {
+pub struct Zone {
+    pub node: usize,
+    /// Its frames, holes included.
+    pub span: PfnRange,
+    /// How many of them the page allocator has.
+    pub managed: usize,
+}
+
+pub fn zones() -> Result<Vec<Zone>> {
     let text = fs::read_to_string("/proc/zoneinfo").context("reading /proc/zoneinfo")?;
-    let mut nodes: BTreeMap<usize, Vec<PfnRange>> = BTreeMap::new();
-    let (mut node, mut spanned) = (0, 0);
+    let (mut zones, mut node, mut spanned, mut managed) = (Vec::new(), 0, 0, 0);
     for line in text.lines() {
         let mut words = line.split([' ', ',']).filter(|word| !word.is_empty());
         match (words.next(), words.next().map(str::parse)) {
             (Some("Node"), Some(Ok(number))) => node = number,
             (Some("spanned"), Some(Ok(pages))) => spanned = pages,
+            (Some("managed"), Some(Ok(pages))) => managed = pages,
             (Some("start_pfn:"), Some(Ok(first))) => {
-                nodes.entry(node).or_default().push(Pfn(first).run_of(spanned));
+                zones.push(Zone { node, span: Pfn(first).run_of(spanned), managed });
             }
             _ => {}
         }
     }
+    Ok(zones)
+}
+
+/// The frames that each node's zones span, holes included.
+pub fn nodes() -> Result<BTreeMap<usize, Vec<PfnRange>>> {
+    let mut nodes: BTreeMap<usize, Vec<PfnRange>> = BTreeMap::new();
+    zones()?.into_iter().for_each(|zone| nodes.entry(zone.node).or_default().push(zone.span));
     Ok(nodes)
 }
 

@@ -141,6 +141,11 @@ pub struct Grants<'a> {
 }
 
 impl Grants<'_> {
+    /// The frames of any cgroup. One without the controller has those of the nearest above it.
+    pub fn frames(&self, path: &Path) -> Frames {
+        path.ancestors().find_map(|path| self.by_path.get(path)).map_or(self.all, |it| it.effective)
+    }
+
     /// How a group falls short of what it asks for, if it does. Asking for everything means asking
     /// for whatever there is.
     pub fn shortfall(&self, path: &Path) -> Option<String> {

@@ -4,6 +4,7 @@
 
 mod apply;
 mod doctor;
+mod room;
 mod run;
 mod verify;
 mod wear;

@@ -119,6 +119,7 @@ impl Plan {
         let mut plan = Plan { remove: request.remove.clone(), ..Plan::default() };
         plan.units_not_running = request.not_running.iter().map(|entry| entry.0.clone()).collect();
         plan.notes = [request.notes.clone(), check(request, &old)?].concat();
+        request.check_room()?;
 
         let mut all = Vec::new();
         for wish in request.undone.iter().chain(&request.wishes) {

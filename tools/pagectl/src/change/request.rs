@@ -9,10 +9,11 @@ use crate::cgroups::{children, subtree, Cgroups};
 use crate::config::{Config, Entry};
 use crate::kernel::{self, Dir};
 use crate::maps::{self, geometry, one_line, page_size};
+use crate::memory::Memory;
 use crate::model::{listed, Model};
 use crate::names::{Expected, Locator, Name, Place};
 use crate::settings::{Key, Settings};
-use crate::units;
+use crate::{room, units};
 
 /// What one group should have.
 pub struct Wish {
@@ -83,12 +84,14 @@ impl<'a> Request<'a> {
     }
 
     fn set_map(&mut self, config: &Config, dimension: Dimension, map: AddressMap) {
-        self.maps[dimension] = map;
         self.notes.extend(maps::remark(config.map_text(dimension).unwrap_or_default(), &map));
-        // A cache map that was never written gives up functions where the two would have too many.
-        while config.map_text(Dimension::Color).is_none()
-            && Layout::new(self.maps, geometry(page_size())).is_err()
-        {
+        self.replace_map(dimension, map, config.map_text(Dimension::Color).is_none());
+    }
+
+    /// A cache map that was never written gives up functions where the two would have too many.
+    pub fn replace_map(&mut self, dimension: Dimension, map: AddressMap, cache_map_yields: bool) {
+        self.maps[dimension] = map;
+        while cache_map_yields && Layout::new(self.maps, geometry(page_size())).is_err() {
             self.cache_map_shrinks = true;
             self.maps[Dimension::Color] =
                 self.maps[Dimension::Color].without_last().unwrap_or_default();
@@ -213,6 +216,26 @@ impl<'a> Request<'a> {
                 false => self.notes.push(format!("The {} stays: groups use it.", maps::file(d))),
             }
         }
+        Ok(())
+    }
+
+    /// Fails if the groups that run would no longer fit their frames.
+    pub fn check_room(&self) -> Result<()> {
+        let was_enabled = kernel::machine()?.get("enabled")?;
+        if self.enabled.as_ref().unwrap_or(&was_enabled) == "0" {
+            return Ok(());
+        }
+        let (model, memory) = (self.outcome()?, Memory::here(self.maps)?);
+        // Under other maps, the same numbers are other frames.
+        let is_comparable = was_enabled != "0" && maps::in_force()? == self.maps;
+        let before = self.in_force.resolve(&memory).ok().filter(|_| is_comparable);
+        let found =
+            room::shortages(self.cgroups, &memory, &model.resolve(&memory)?, before.as_ref())?;
+        ensure!(
+            found.is_empty(),
+            "a process would be killed: {}\nLeave more bins or colours there, or stop what runs there first.",
+            found.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ")
+        );
         Ok(())
     }
 

@@ -8,7 +8,10 @@ use anyhow::{anyhow, Context, Result};
 use pagewright_core::{map_text, AddressMap, Dimension, Geometry, Offset, Pair};
 use serde::Serialize;
 
+use crate::cgroups::Cgroups;
+use crate::change::Request;
 use crate::maps::{self, geometry, one_line, page_size};
+use crate::memory::Memory;
 use crate::output::{say, Output};
 use crate::presets::{self, Preset, PRESETS};
 use crate::{detect, kernel};
@@ -178,6 +181,21 @@ impl fmt::Display for Check {
     }
 }
 
+/// Under a new map a group's bins can have less memory, which the kernel does not look at.
+fn set(dimension: Dimension, map: AddressMap) -> Result<()> {
+    let machine = kernel::machine()?;
+    if let Ok(cgroups) = Cgroups::find() {
+        let mut request = Request::new(&cgroups)?;
+        request.replace_map(dimension, map, dimension == Dimension::Bin);
+        // The kernel refuses a map that the groups cannot have at all, and says why.
+        if Memory::here(request.maps).is_ok_and(|memory| request.in_force.resolve(&memory).is_ok())
+        {
+            request.check_room().context("nothing was changed")?;
+        }
+    }
+    machine.set(maps::file(dimension), &one_line(&map))
+}
+
 pub fn run(args: &Args, out: Output) -> Result<()> {
     match args {
         Args::List => out.print(&Presets(&PRESETS)),
@@ -195,8 +213,7 @@ pub fn run(args: &Args, out: Output) -> Result<()> {
         Args::Set { source, cache } => {
             let map = maps::parse(&maps::text_of(source, None)?, geometry(page_size()))
                 .with_context(|| format!("{source:?}"))?;
-            let file = maps::file(if *cache { Dimension::Color } else { Dimension::Bin });
-            kernel::machine()?.set(file, &one_line(&map))?;
+            set(if *cache { Dimension::Color } else { Dimension::Bin }, map)?;
             maps::remark(&source.to_string_lossy(), &map).into_iter().for_each(say);
             out.print(&Maps::of(&maps::in_force()?))
         }

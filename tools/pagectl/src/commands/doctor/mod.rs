@@ -117,6 +117,7 @@ fn examine(args: &Args, report: &mut Report) -> Result<()> {
         settings::file(&machine, &file, report);
     }
     settings::groups(&machine, &model, &grants, report)?;
+    settings::capacity(&machine, &grants, report)?;
     hardware::bank_map(&machine, report);
     hardware::nodes(&machine, report)?;
     hardware::huge_pages(&machine, report)?;

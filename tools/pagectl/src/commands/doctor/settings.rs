@@ -11,7 +11,7 @@ use crate::change::{Plan, Request};
 use crate::config::Config;
 use crate::kernel;
 use crate::model::{Grants, Model};
-use crate::units;
+use crate::{room, units};
 
 pub(super) fn file(machine: &Machine, file: &Path, report: &mut Report) {
     let planned = Config::read(file).and_then(|config| {
@@ -45,6 +45,17 @@ pub(super) fn file(machine: &Machine, file: &Path, report: &mut Report) {
             "Check the name. A user's unit is named by its path.",
         );
     }
+}
+
+pub(super) fn capacity(machine: &Machine, grants: &Grants<'_>, report: &mut Report) -> Result<()> {
+    for shortage in room::shortages(&machine.cgroups, &machine.memory, grants, None)? {
+        report.fault(
+            "capacity",
+            format!("A process may be killed: {shortage}."),
+            "Leave more bins or colours there, or add swap.",
+        );
+    }
+    Ok(())
 }
 
 pub(super) fn groups(
