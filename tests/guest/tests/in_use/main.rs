@@ -4,6 +4,7 @@
 
 mod cache;
 mod neighbours;
+mod pressure;
 mod withheld;
 mod worker;
 
