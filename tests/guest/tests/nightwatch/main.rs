@@ -92,12 +92,16 @@ fn restricted(now: &Restricted, bytes: &[u8]) -> usize {
     now.bytes(bytes.as_ptr() as usize, bytes.len())
 }
 
-/// The pages under `bytes` that pagemap finds outside the restricted colours.
-fn pages_outside(bytes: &[u8]) -> Result<usize> {
+fn frames_under(bytes: &[u8]) -> Result<Vec<u64>> {
     let first = bytes.as_ptr() as usize / PAGE * PAGE;
     let len = (bytes.as_ptr() as usize + bytes.len()).next_multiple_of(PAGE) - first;
     let frames: Option<Vec<u64>> = frames_of(std::process::id(), first, len)?.into_iter().collect();
-    Ok(CACHE_MAP.outside(&frames.expect("the pages are present"), &RESTRICTED_COLOURS))
+    Ok(frames.expect("the pages are present"))
+}
+
+/// The pages under `bytes` that pagemap finds outside the restricted colours.
+fn pages_outside(bytes: &[u8]) -> Result<usize> {
+    Ok(CACHE_MAP.outside(&frames_under(bytes)?, &RESTRICTED_COLOURS))
 }
 
 /// A block from the C allocator.

@@ -4,12 +4,23 @@
 use std::hint::black_box;
 
 use anyhow::{ensure, Result};
-use nightwatch_workloads::{Restricted, CACHE, PATTERNS};
-use witness::{Child, PAGE};
+use guest_tests::has_flag;
+use nightwatch_workloads::{Restricted, CACHE, CACHE_MAP, PATTERNS};
+use witness::{Child, Mapping, PAGE};
 
-use crate::{output, pages_outside, restricted, sweep, watched, work_until, Block};
+use crate::{
+    frames_under, output, pages_outside, restricted, sweep, watched, work_until, Block,
+    RESTRICTED_COLOURS,
+};
 
 const STREAM: usize = 3 * CACHE;
+/// The bit of `/proc/kpageflags`.
+const THP: u32 = 22;
+
+/// How many of the frames lie in the restricted colours.
+fn exposed(frames: &[u64]) -> usize {
+    frames.len() - CACHE_MAP.outside(frames, &RESTRICTED_COLOURS)
+}
 
 /// Streams through `bytes` until the monitor has moved all of them.
 fn stream_until_restricted(bytes: &[u8], mut meanwhile: impl FnMut()) -> Result<()> {
@@ -26,14 +37,23 @@ fn stream_until_restricted(bytes: &[u8], mut meanwhile: impl FnMut()) -> Result<
 
 preloaded! {
     fn a_stream_is_restricted_and_its_victim_is_not() {
-        // Shelter leaves huge pages alone, and whether the victim gets one depends on where the heap lands.
-        // SAFETY: the request takes no pointer.
-        assert_eq!(unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1usize, 0usize, 0usize, 0usize) }, 0);
         let (stream, victim) = (Block::filled(STREAM, 1), Block::filled(CACHE / 2, 2));
+        // Whether the victim gets a huge page depends on where the heap lands. This never does.
+        let small = Mapping::anonymous(CACHE / 2)?;
+        small.advise(libc::MADV_NOHUGEPAGE)?;
+        small.fill(3);
+        let mut was_huge = frames_under(&victim)?;
+        was_huge.retain(|&frame| has_flag(frame, THP));
         stream_until_restricted(&stream, || sweep(&victim))?;
         assert!(stream.holds(1));
         assert_eq!(restricted(&Restricted::now()?, &victim), 0);
-        let is_sheltered = |_: &_| pages_outside(&victim).unwrap() >= victim.len() / PAGE;
+        // Not covered: a victim's huge pages. Shelter leaves them alone, so an eighth of each stays
+        // in the restricted colours, even if the stream's move splits the page later.
+        let is_sheltered = |_: &_| {
+            let mut frames = frames_under(&victim).unwrap();
+            frames.retain(|&frame| !was_huge.contains(&frame) && !has_flag(frame, THP));
+            exposed(&frames) + exposed(&small.frames().unwrap()) == 0
+        };
         assert!(work_until(500, || sweep(&stream), is_sheltered)?);
 
         let address = stream.as_ptr() as usize;
@@ -125,10 +145,13 @@ preloaded! {
         // SAFETY: no memory is involved, and the monitor has not started yet.
         ensure!(unsafe { libc::setuid(1000) == 0 && libc::prctl(libc::PR_SET_DUMPABLE, 1) == 0 });
         let block = Block::filled(STREAM, 4);
-        // This monitor cannot lower its nice value, so it needs pauses that are longer than its polls,
-        // which lockdep makes slow. Four passes over each page give it those.
-        let stream = || block.chunks(PAGE).for_each(|page| (0..4).for_each(|_| sweep(page)));
-        assert!(work_until(5000, stream, |now| restricted(now, &block) == block.len())?);
+        let is_restricted = |now: &_| restricted(now, &block) == block.len();
+        // Not covered: that a stream is restricted at full speed. This monitor cannot lower its nice
+        // value, so it needs pauses that are longer than its polls, which lockdep makes slow.
+        work_until(500, || sweep(&block), is_restricted)?;
+        // But what outruns it must not be taken for a normal chunk, which would be open for life.
+        let slower = || block.chunks(PAGE).for_each(|page| (0..4).for_each(|_| sweep(page)));
+        assert!(work_until(5000, slower, is_restricted)?);
     }
 }
 
