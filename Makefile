@@ -6,11 +6,17 @@
 ifeq ($(origin LINUX),command line)
 export PAGEWRIGHT_SERIES := $(LINUX)
 endif
+# Only on the command line: a variable that happens to be in the environment must not shorten a run.
+ifeq ($(origin ONLY),command line)
+ONE_SUITE := only "$$ONLY"
+endif
 
 help:
 	@echo 'make run                 set up, boot the kernel and show it at work'
 	@echo 'make test                set up, then run the host, KUnit, guest and system tests'
-	@echo 'make test-all            those, arm64, PREEMPT_RT, a distribution kernel, Linux 7, packages and the selftests of Linux'
+	@echo 'make test ONLY=name      one guest suite'
+	@echo 'make test-all            the tests of make test, arm64, PREEMPT_RT, a distribution kernel, Linux 7, packages and'
+	@echo '                         the selftests of Linux, less the parts that have passed with the same inputs'
 	@echo 'make soak                stress and random changes: 30 minutes, 10 on 8 CPUs and 10 with KASAN'
 	@echo 'make lint                rustfmt, clippy and shellcheck'
 	@echo 'make doc                 rustdoc of the kernel crates, in target/doc/kernel'
@@ -24,10 +30,10 @@ run:
 	@scripts/qemu-run.sh --memory 512M --append cma_global=4x32M -- pagewright-demo </dev/null
 
 test:
-	@scripts/test.sh
+	@scripts/test.sh $(ONE_SUITE)
 
 test-all:
-	@scripts/test.sh all
+	@scripts/test.sh all $(ONE_SUITE)
 
 soak:
 	@scripts/test.sh soaks

@@ -5,7 +5,7 @@
 # layer in memory.
 # write_initrd (lib/guest.sh) provides /settings.
 set -e
-checkout='' workdir='' root='' tools='' has_share='' has_rig=''
+checkout='' workdir='' root='' tools='' has_share='' has_rig='' arch=''
 /bin/busybox mount -t proc proc /proc
 /bin/busybox --install -s /bin
 export PATH=/bin
@@ -83,8 +83,33 @@ port() {
 	echo /dev/vport*p"$1"
 }
 
+# Logs every task as a panic would, once the host says that time is up (lib/hang.sh). From then on it
+# starts no process, since fork may be what hangs. A kernel without STACKTRACE gives one function.
+watchdog() {
+	echo -1000 >/proc/self/oom_score_adj
+	read -r _ <"$(port 3)" || return
+	echo '<0>pagewright_guest: timed out' >/dev/kmsg
+	for task in /proc/[0-9]*/task/*; do
+		while read -r key value; do
+			case $key in
+			Name:) name=$value ;;
+			State:) state=${value%% *} && break ;;
+			esac
+		done <"$task/status" || continue
+		echo "<0>task:$name state:$state pid:${task##*/}" >/dev/kmsg
+		if [ -e "$task/stack" ]; then
+			while read -r _ frame; do echo "<0> $frame" >/dev/kmsg; done <"$task/stack"
+		else
+			read -r frame <"$task/wchan"
+			echo "<0> $frame+0x0" >/dev/kmsg
+		fi
+	done
+	exec reboot -nf
+}
+
 set +e
 cd /
+if [ "$arch" != x86_64 ]; then watchdog 2>/dev/null & fi
 if [ -e /control/terminal ]; then
 	(run_command setsid -cw bash -i) <>/dev/hvc0 >&0 2>&0
 	status=$?

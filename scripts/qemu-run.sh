@@ -24,7 +24,7 @@ the command's; the status is 255 if the guest dies, times out or logs a kernel r
   --nodes N                      split memory and CPUs evenly among N NUMA nodes
   --dimm SIZE                    more memory, offline at boot, on a further node without CPUs (x86_64)
   --disk SIZE                    a blank scratch disk, /dev/vda and onwards (repeatable)
-  --timeout SECONDS              default 600 with a command; 0 is no limit
+  --timeout SECONDS              default 600 with a command; 0 is no limit. Then its tasks are shown
   --append ARGS                  more kernel command line (repeatable)
   --dts FILE                     device-tree source to add to the board's (arm64)
   --qemu-arg ARG                 one more QEMU argument (repeatable)
@@ -33,11 +33,12 @@ the command's; the status is 255 if the guest dies, times out or logs a kernel r
   --ram-file PATH                guest RAM is that file, kept after exit
   --rig REPORT.json              run under memrig, the model of cache and DRAM (docs/memrig.md)
   --rig-option KEY=VALUE         one of memrig's options, such as preset=nightwatch (repeatable)
+  --build-only                   build what is stale, and boot nothing
 END
 }
 
 kernel=release arch=x86_64 memory=1G cpus=2 nodes=1 timeout='' append='' share='' icount='' ram_file=''
-dimm='' dts='' rig='' rig_options='' disks=() extra=()
+dimm='' dts='' rig='' rig_options='' build_only='' disks=() extra=()
 while [ $# -gt 0 ]; do
 	option=$1
 	shift
@@ -45,6 +46,7 @@ while [ $# -gt 0 ]; do
 	--) break ;;
 	-h | --help) usage && exit ;;
 	--icount) icount=1 && continue ;;
+	--build-only) build_only=1 && continue ;;
 	--kernel | --linux | --arch | --memory | --cpus | --nodes | --dimm | --disk | --timeout | --append | --dts | --qemu-arg | --share | --ram-file | --rig | --rig-option)
 		[ $# -gt 0 ] || die "$option needs a value"
 		;;
@@ -96,9 +98,13 @@ memory=$(mebibytes --memory "$memory")
 [ -z "$dimm" ] || { [ "$arch" = x86_64 ] && ((dimm % 128 == 0)); } || die "--dimm needs --arch x86_64 and a multiple of 128M"
 ((memory % nodes == 0)) || die "--memory must divide evenly among $nodes nodes"
 for i in "${!disks[@]}"; do disks[i]=$(mebibytes --disk "${disks[i]}"); done
-[ -n "$timeout" ] || timeout=$(($# > 0 ? 600 : 0))
+timeout=$((10#${timeout:-$(($# > 0 ? 600 : 0))}))
+[[ ${PAGEWRIGHT_ACCEL:-tcg} == tcg ]] || die "PAGEWRIGHT_ACCEL=$PAGEWRIGHT_ACCEL: expected tcg, or nothing for KVM where it works"
 
-"$ROOT/scripts/setup.sh" </dev/null || exit 255
+# test.sh gives each kind of test a directory, PAGEWRIGHT_BUILT. The first boot of a kernel leaves a link
+# to its image there, and later ones neither set up nor look for anything stale.
+built=${PAGEWRIGHT_BUILT:+$PAGEWRIGHT_BUILT/$(digest <<<"$ROOT $LINUX_SOURCE $arch $kernel")}
+image=$(readlink -e "$built") || "$ROOT/scripts/setup.sh" </dev/null || exit 255
 # What differs with the architecture. guest_root is a directory of the host, or nothing for its root.
 if [ "$arch" = x86_64 ]; then
 	find_qemu qemu-system-x86_64 </dev/null
@@ -110,7 +116,7 @@ if [ "$arch" = x86_64 ]; then
 	boot_line='console=ttyS0 no_timer_check tsc=reliable acpi=noirq maxcpus=1'
 else
 	. "$ROOT/scripts/lib/arm64.sh"
-	prepare_arm64 </dev/null
+	[ -n "$image" ] || prepare_arm64 </dev/null
 	find_qemu qemu-system-aarch64 </dev/null
 	machine=virt,gic-version=3 cpu_model=cortex-a76 guest_root=$ARM64_ROOT
 	busybox=$ARM64_ROOT/bin/busybox tools=$ROOT/target/$ARM64_TRIPLE/release boot_line=console=ttyAMA0
@@ -121,9 +127,13 @@ fi
 # A distribution's kernel would bring it online.
 [ -z "$dimm" ] || boot_line+=" memhp_default_state=offline"
 [[ $kernel != debug || $append == *vivid.* ]] || boot_line+=" initcall_blacklist=vivid_init"
-image=$("$ROOT/scripts/build-kernel.sh" "$kernel" "$arch" </dev/null) || exit 255
-(cd "$ROOT" && cargo build --quiet --release --locked --target-dir target "${cargo_options[@]}" </dev/null >&2) ||
-	die "the tools did not build"
+if [ -z "$image" ]; then
+	image=$("$ROOT/scripts/build-kernel.sh" "$kernel" "$arch" </dev/null) || exit 255
+	(cd "$ROOT" && cargo build --quiet --release --locked --target-dir target "${cargo_options[@]}" </dev/null >&2) ||
+		die "the tools did not build"
+	[ -z "$built" ] || ln -sf "$image" "$built"
+fi
+[ -z "$build_only" ] || exit 0
 
 run=$(mktemp -d)
 helpers=()
@@ -144,6 +154,7 @@ else
 	qemu+=(-accel "tcg,thread=multi")
 	[ "$arch" != x86_64 ] || boot_line+=$(tsc_parameter)
 fi
+connect_alarm "$run" "$arch"
 qemu+=(-append "$boot_line loglevel=5 panic=-1 oops=panic pagewright_guest=1$append")
 qemu+=(-cpu "$cpu_model" -smp "$cpus,sockets=$cpus")
 if [ -n "$rig" ]; then
@@ -180,7 +191,7 @@ done
 qemu+=(-machine "$machine" -virtfs "$(virtfs host /),readonly=on" -virtfs "$(virtfs control "$run/control")")
 [ -z "$share" ] || qemu+=(-virtfs "$(virtfs share "$share")")
 
-settings=(checkout "$ROOT" workdir "$PWD" root "$guest_root" tools "$tools" has_share "${share:+1}" has_rig "${rig:+1}")
+settings=(checkout "$ROOT" workdir "$PWD" root "$guest_root" tools "$tools" has_share "${share:+1}" has_rig "${rig:+1}" arch "$arch")
 write_initrd "$run" "$busybox" "$(sh_assign "${settings[@]}")" "$@"
 [ ! -f "$image.modules" ] || cat "$image.modules" >>"$run/initrd"
 if [ -n "$dts" ]; then
@@ -189,10 +200,15 @@ if [ -n "$dts" ]; then
 	dtc -q -I dtb -O dts "$run/board.dtb" | cat - "$dts" | dtc -q -O dtb -o "$run/dtb" || die "--dts $dts does not compile"
 	qemu+=(-dtb "$run/dtb")
 fi
-status=0
+status=0 limit=0 relays=()
+if ((timeout)); then
+	limit=$((timeout + GRACE))
+	sound_alarm "$run" "$timeout" </dev/null >/dev/null 2>&1 &
+	helpers+=($!)
+fi
 if [ $# -eq 0 ] && [ -t 0 ]; then
 	touch "$run/control/terminal"
-	timeout --foreground "$timeout" "${emulator[@]}" "${qemu[@]}" "${extra[@]}" \
+	timeout --foreground "$limit" "${emulator[@]}" "${qemu[@]}" "${extra[@]}" \
 		-chardev stdio,id=terminal,signal=off -device virtconsole,chardev=terminal || status=$?
 else
 	if [ -p /dev/stdin ] || [ -S /dev/stdin ] || [ -f /dev/stdin ]; then
@@ -202,7 +218,6 @@ else
 		helpers+=($!)
 		(tail --pid=$! -s 0.1 -f /dev/null && touch "$run/control/stdin.done") >/dev/null 2>&1 &
 	fi
-	relays=()
 	for fd in 1 2; do
 		mkfifo "$run/$fd"
 		# If our reader goes away, the rest is dropped so that the guest can finish.
@@ -211,19 +226,21 @@ else
 		qemu+=(-chardev "file,id=fd$fd,path=$(qemu_escape "$run/$fd")" -device "virtserialport,chardev=fd$fd,nr=$fd")
 	done
 	exec 4>"$run/1" 5>"$run/2"
-	timeout -k 5 "$timeout" "${emulator[@]}" "${qemu[@]}" "${extra[@]}" </dev/null >&2 &
+	timeout -k 5 "$limit" "${emulator[@]}" "${qemu[@]}" "${extra[@]}" </dev/null >&2 &
 	helpers+=($!)
 	wait $! || status=$?
 	unset 'helpers[-1]'
 	exec 4>&- 5>&-
-	wait "${relays[@]}" || true
 fi
+# Before the relays are waited for: a slow reader is not the guest's fault.
+[ ! -e "$run/timed-out" ] || status=late
+[ ${#relays[@]} -eq 0 ] || wait "${relays[@]}" || true
 
-case $status in
-0) ;;
-124 | 137) guest_failed "$log" "the guest timed out after $timeout s" ;;
-*) guest_failed "$log" "QEMU ended with status $status" ;;
-esac
+if [ "$status" = late ]; then
+	grep -qaE "$LAST_WORDS" "$log" || say "the guest did not answer when it was asked for its tasks"
+	guest_failed "$log" "the guest timed out after $timeout s"
+fi
+[ "$status" -eq 0 ] || guest_failed "$log" "QEMU ended with status $status"
 check_guest_log "$log"
 [ -s "$run/control/status" ] || guest_failed "$log" "the guest died before the command ended"
 [ -z "$rig" ] || cp -- "$run/rig.json" "$rig" || die "memrig's report could not be saved as $rig"

@@ -1,112 +1,89 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: GPL-2.0-only
-# usage: test.sh [all | soaks | KIND [CARGO TEST ARGUMENTS...]]
-# Runs the usual kinds of test, or all, or one, and ends with the totals.
+# usage: test.sh [all | soaks | only SUITE | KIND [CARGO TEST ARGUMENTS...]]
+# Runs the usual kinds of test, or the soaks, or one guest suite, or one kind, and ends with the totals.
+# `all` runs the usual and the slow kinds, but not those that have passed with the same inputs. After
+# the totals it says which are still owed.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 . "$(dirname "$0")/lib/common.sh"
 . "$ROOT/scripts/lib/toolchain.sh"
-. "$ROOT/scripts/lib/arm64.sh"
+. "$ROOT/scripts/lib/kinds.sh"
+. "$ROOT/scripts/lib/passes.sh"
 cd "$ROOT"
-export PAGEWRIGHT_ACCEL=tcg
 
-cargo_test() { cargo test --release --locked --no-fail-fast --target-dir target "$@"; }
-
-test_host() { cargo_test --workspace --exclude guest-tests --exclude system-tests --exclude long-tests "$@"; }
-
-test_system() { cargo_test --package system-tests "$@"; }
-
-test_guest() {
-	# A guest has no network.
-	scripts/unpacked.sh udevadm --version >/dev/null
-	cargo_test --package guest-tests --config "target.'cfg(all())'.runner = ['$ROOT/scripts/guest-runner.sh']" "$@"
+# one_of NOUN NAME KNOWN...
+one_of() {
+	local known
+	for known in "${@:3}"; do [ "$known" != "$2" ] || return 0; done
+	die "there is no $1 called '$2'; choose from ${*:3}"
 }
 
-# Prints KUnit's reports, and their totals in the form that cargo uses. Arguments go to qemu-run.sh.
-test_kunit() {
-	scripts/qemu-run.sh --kernel debug --append 'kunit.enable=1 kunit.filter_glob=pagewright* cma=32M cma_global=4x32M' "$@" \
-		-- sh -c 'cat /sys/kernel/debug/kunit/pagewright*/results' </dev/null |
-		awk '{ print } /^    ok / && !/# SKIP/ { passed++ } /^    not ok |# SKIP/ { failed++ }
-			END { printf "test result: KUnit. %d passed; %d failed;\n", passed, failed; exit failed || !passed }'
+# run_kind KIND [ARGUMENTS...]: adds to the totals, and sets `bad` to its own failures.
+run_kind() {
+	local start=$SECONDS broke=0 ok
+	mkdir "$work/$1"
+	PAGEWRIGHT_BUILT=$work/$1 "test_$1" "${@:2}" | tee "$work/log" || broke=1
+	read -r ok bad < <(awk '/^test result:/ { ok += $4; bad += $6 } END { print ok + 0, bad + 0 }' "$work/log")
+	# A suite that did not build, or whose guest died, reports nothing; it still counts.
+	((bad > 0)) || bad=$((broke || ok == 0))
+	passed=$((passed + ok)) failed=$((failed + bad))
+	say "$1 tests: $((SECONDS - start)) s"
 }
 
-# on_arm64 ARCH KERNEL MEMORY [CARGO TEST ARGUMENTS...]
-on_arm64() {
-	local status=0
-	prepare_arm64
-	test_kunit --arch "$1" --kernel "$2" --memory 2G || status=1
-	GUEST_BOOT="--arch $1 --kernel $2 --memory $3" test_guest --target "$ARM64_TRIPLE" --test together "${@:4}" && return $status
+# run_and_record KIND
+run_and_record() {
+	local before pass
+	before=$(checkout_id "$1")
+	run_kind "$1"
+	pass=$(pass_file "$1")
+	if [ "$(checkout_id "$1")" != "$before" ]; then
+		say "the checkout changed during the $1 tests, so their result is not recorded"
+	elif ((bad > 0)); then
+		rm -f "$pass"
+	else
+		mkdir -p "${pass%/*}"
+		touch "$pass"
+	fi
 }
 
-test_arm64() { on_arm64 arm64 debug 512M "$@"; }
-
-# With four times the memory, it has as many pages.
-test_rt() { on_arm64 arm64-16k rt 2G "$@"; }
-
-# One test fills the 4 GiB twice under lockdep, which on a busy host outlasts the usual timeout.
-test_pi5() {
-	prepare_arm64
-	GUEST_BOOT='--arch arm64-16k --kernel rt --memory 4G --cpus 4 --append cma_global=2x32M --dts pi5.dts --timeout 1800' \
-		test_guest --target "$ARM64_TRIPLE" --test pi5 "$@"
+# The last line of `all`, also when it is interrupted. It fails if anything is owed.
+report_owed() {
+	local kind owed=()
+	for kind in "${kinds[@]}"; do [ -e "$(pass_file "$kind")" ] || owed+=("$kind"); done
+	echo "${#owed[@]} of ${#kinds[@]} parts still owed${owed[*]:+: ${owed[*]}}"
+	[ ${#owed[@]} -eq 0 ]
 }
 
-# Debian's configuration has no aids to testing, and no CMA_DEBUGFS, which one test works through.
-test_distro() {
-	SUITE_WITHOUT_AIDS=1 GUEST_BOOT='--kernel distro' test_guest "$@" -- \
-		--skip cma_lends_pages_and_takes_them_back
-}
-
-test_long() { scripts/setup.sh --deb --distro --long && cargo_test --package long-tests "$@" -- --nocapture; }
-
-# soak_on KERNEL CPUS SECONDS
-soak_on() {
-	[ $# -eq 3 ] || die "a soak takes no arguments; SOAK_SECONDS sets its length"
-	SOAK_SECONDS=$3 GUEST_BOOT="--kernel $1 --cpus $2 --timeout $(($3 + 1200))" test_guest --test soak -- --nocapture
-}
-
-test_soak() { soak_on debug 2 "${SOAK_SECONDS:-1800}" "$@"; }
-
-test_smp() { soak_on debug 8 "${SOAK_SECONDS:-600}" "$@"; }
-
-test_kasan() { soak_on kasan 2 "${SOAK_SECONDS:-600}" "$@"; }
-
-# KUnit, the guest suites, a soak and Linux's own selftests. For arm64 our code is only compiled.
-test_linux7() (
-	local status=0
-	[ $# -eq 0 ] || die "linux7 takes no arguments; for one suite use PAGEWRIGHT_SERIES=7 $0 guest --test SUITE"
-	choose_series linux7 7
-	scripts/setup.sh --tests || exit
-	scripts/build-kernel.sh debug arm64 --objects || status=1
-	test_kunit || status=1
-	test_guest || status=1
-	test_guest --test linux7 || status=1
-	soak_on debug 2 "${SOAK_SECONDS:-600}" || status=1
-	test_long --test selftests && exit $status
-)
-
-usual=(host kunit guest system) slow=(arm64 rt pi5 distro long linux7) soaks=(soak smp kasan)
-case ${1:-} in
-'') kinds=("${usual[@]}") ;;
-all) kinds=("${usual[@]}" "${slow[@]}") ;;
-soaks) kinds=("${soaks[@]}") ;;
+choice=${1:-} arguments=("${@:2}")
+case $choice in
+'') kinds=("${USUAL[@]}") ;;
+all) kinds=("${USUAL[@]}" "${SLOW[@]}") ;;
+soaks) kinds=("${SOAKS[@]}") ;;
+only)
+	mapfile -t suites < <(printf '%s\n' tests/guest/tests/{*,*/main}.rs | cut -d/ -f4 | sed 's/\.rs$//; /\*/d' | LC_ALL=C sort)
+	one_of 'guest suite' "${arguments[*]}" "${suites[@]}"
+	kinds=(guest) arguments=(--test "$2")
+	;;
 *)
-	known="${usual[*]} ${slow[*]} ${soaks[*]}"
-	[[ " $known " == *" $1 "* ]] || die "no tests of kind $1; the kinds are $known"
-	kinds=("$1")
+	one_of 'kind of test' "$choice" "${USUAL[@]}" "${SLOW[@]}" "${SOAKS[@]}"
+	kinds=("$choice")
 	;;
 esac
-[ $# -eq 0 ] || shift
+((${#kinds[@]} == 1 || $# <= 1)) || die "arguments are for one kind of test, and not for '$choice': ${arguments[*]}"
 scripts/setup.sh --tests
-log=$(mktemp)
-trap 'rm -f "$log"' EXIT
+work=$(mktemp -d)
+trap 'rm -rf "$work"; [ "$choice" != all ] || report_owed || exit 1' EXIT
+trap 'exit 1' INT TERM HUP
 passed=0 failed=0
 for kind in "${kinds[@]}"; do
-	start=$SECONDS broke=0
-	"test_$kind" "$@" | tee "$log" || broke=1
-	read -r ok bad < <(awk '/^test result:/ { ok += $4; bad += $6 } END { print ok + 0, bad + 0 }' "$log")
-	# A suite that did not build, or whose guest died, reports nothing; it still counts.
-	passed=$((passed + ok)) failed=$((failed + (bad > broke ? bad : broke)))
-	say "$kind tests: $((SECONDS - start)) s"
+	if [ ${#arguments[@]} -gt 0 ]; then
+		run_kind "$kind" "${arguments[@]}"
+	elif [ "$choice" = all ] && [ -e "$(pass_file "$kind")" ]; then
+		say "$kind tests: skipped, because they have passed with these inputs"
+	else
+		run_and_record "$kind"
+	fi
 done
 echo "$passed passed, $failed failed"
-[ "$failed" -eq 0 ] && [ "$passed" -gt 0 ]
+[ "$failed" -eq 0 ]

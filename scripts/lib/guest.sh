@@ -2,6 +2,9 @@
 # shellcheck shell=bash
 # What qemu-run.sh puts into a guest, and how it judges the guest's log.
 
+# shellcheck source=scripts/lib/hang.sh
+. "$ROOT/scripts/lib/hang.sh"
+
 qemu_escape() { printf '%s' "${1//,/,,}"; }
 
 # virtfs TAG DIR
@@ -36,11 +39,14 @@ KERNEL_REPORT='\] (BUG:|WARNING:|Oops|kernel BUG at|Kernel panic|rust_kernel: pa
 
 # guest_failed LOG REASON
 guest_failed() {
-	if grep -qaE "$KERNEL_REPORT" "$1"; then
-		grep -aE -m1 -B3 -A60 "$KERNEL_REPORT" "$1" >&2
+	local before
+	before=$(LC_ALL=C sed -E "/$LAST_WORDS/q" "$1" | tr -d '\0')
+	if grep -qaE "$KERNEL_REPORT" <(head -n -1 <<<"$before"); then
+		grep -aE -m1 -B3 -A60 "$KERNEL_REPORT" <<<"$before" >&2
 		echo ... >&2
 	fi
-	tail -n 25 "$1" >&2
+	tail -n 25 <<<"$before" >&2
+	show_tasks "$1" >&2
 	die "$2; the log is $1"
 }
 

@@ -37,6 +37,9 @@ c_compiler() { if [ "$1" = gcc ]; then echo "${CROSS_COMPILE:-}gcc"; else llvm_t
 # llvm_for gcc|llvm: Kbuild's LLVM, which is empty for GCC.
 llvm_for() { [ "$1" = gcc ] || echo "$LLVM"; }
 
+# From the checkout's root.
+cargo_test() { cargo test --release --locked --no-fail-fast --target-dir target "$@"; }
+
 # For the C that crates compile. jemalloc takes minutes, so checkouts share the result.
 if [ -z "${CC:-}${HOST_CC:-}" ] && [ -x /usr/lib/ccache/cc ]; then
 	export HOST_CC=/usr/lib/ccache/cc

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! `scripts/qemu-run.sh` behaves like a local command. The tests boot side by side.
+//! `scripts/qemu-run.sh` behaves like a local command. The tests may boot side by side.
 
 use std::fs;
 use std::io::Write;
 use std::process::Stdio;
 
+use regex::Regex;
 use system_tests::{guest_shell, qemu_run};
 
 const SMALL: [&str; 4] = ["--memory", "256M", "--cpus", "1"];
@@ -76,6 +77,26 @@ fn a_kernel_report_fails_a_command_that_succeeded() {
 fn a_guest_that_dies_or_times_out_gives_255() {
     assert_fails(&[&SMALL[..], &["--append", "rdinit=/none"]].concat(), "true", "Kernel panic");
     assert_fails(&["--timeout", "1"], "sleep 1000", "timed out after 1 s");
+}
+
+/// No process could tell of this hang, since a real-time task keeps the only CPU to itself.
+#[test]
+fn a_guest_that_times_out_shows_the_state_and_stack_of_each_task() {
+    let script = "sleep 1000 & sleep 1; echo -1 >/proc/sys/kernel/sched_rt_runtime_us
+        exec chrt -f 99 sha1sum /dev/zero";
+    let options = [&SMALL[..], &["--timeout", "45"]].concat();
+    let output = qemu_run(&options, &["sh", "-c", script]).output().unwrap();
+    let errors = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(255), "{errors}");
+    for line in [
+        r"CPU: 0 .* Comm: sha1sum: .*nmi",
+        r"task:init state:S pid:1: .* do_wait ",
+        r"task:sleep state:S pid:\d+: .* do_nanosleep ",
+        r"task:sha1sum state:R ",
+        r"timed out after 45 s",
+    ] {
+        assert!(Regex::new(line).unwrap().is_match(&errors), "{line}\n{errors}");
+    }
 }
 
 #[test]
