@@ -10,7 +10,7 @@ use kernel::new_mutex;
 use kernel::prelude::*;
 use kernel::sync::Mutex;
 use pagewright::cgroup::files::{parse_number, show_enabled, show_map, store_map, totals, STAT};
-use pagewright::cgroup::settings;
+use pagewright::cgroup::{maps, settings};
 
 use pagewright_core::text::{trim, Quoted};
 use pagewright_core::Dimension::Bin;
@@ -106,7 +106,7 @@ fn respell(change: impl FnOnce(&mut Spelling)) -> Result<(), Refusal> {
         let mut spelling = KBox::new(legacy.spelling, GFP_KERNEL).map_err(Error::from)?;
         change(&mut spelling);
         let map = spelling.map(legacy.spelt.offset())?;
-        settings::set_map(Bin, map)?;
+        maps::set_map(Bin, map)?;
         (legacy.spelling, legacy.spelt) = (*spelling, map);
         Ok(())
     })

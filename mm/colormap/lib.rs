@@ -15,7 +15,7 @@ use kernel::prelude::*;
 use pagewright::cgroup::files::{
     show, show_count, show_map, store_list, store_map, take_boot_parameters,
 };
-use pagewright::cgroup::settings;
+use pagewright::cgroup::maps;
 use pagewright_core::Dimension::Color;
 use pagewright_core::{AddressMap, Offset, MAX_FUNCTIONS};
 use pagewright_sys::files::{File, Place, Show};
@@ -68,7 +68,7 @@ struct Colormap;
 
 impl kernel::Module for Colormap {
     fn init(_: &'static ThisModule) -> Result<Self> {
-        map_of_cache(sys::cache_way_bytes()).map_or(Ok(()), settings::set_default_cache_map)?;
+        map_of_cache(sys::cache_way_bytes()).map_or(Ok(()), maps::set_default_cache_map)?;
         let names = [c"cache_map", c"palloc.cache_map", c"colormap.cache_map"];
         take_boot_parameters(&names, |text| store_map(text, Color));
         shelter::init()?;

@@ -115,8 +115,8 @@ pub(crate) fn is_on(group: GroupId) -> bool {
 
 /// The ids of the groups that are levelled.
 pub(crate) fn levelled() -> Result<Table<GroupId>> {
-    let all = settings::read(|settings| settings.top_down())??;
+    let all = settings::read(|settings| settings.subtree(GroupId::ROOT))??;
     Ok(Table::collect(
-        all.iter().map(|&(id, _)| id).filter(|&id| is_on(id)),
+        all.iter().copied().filter(|&id| is_on(id)),
     )?)
 }

@@ -28,7 +28,9 @@ pub(crate) enum Standing {
 }
 
 /// A group's placements: that of its frames, and then one for each [`Preference`].
-pub(crate) type Placements = [Option<Shared<Placement>>; 1 + Preference::ALL.len()];
+pub(crate) type Placements = [Option<Shared<Placement>>; PLACES];
+
+pub(crate) const PLACES: usize = 1 + Preference::ALL.len();
 
 /// Where [`Placements`] has the group's frames.
 pub(crate) const FRAMES: usize = 0;

@@ -43,7 +43,7 @@ impl Maps {
 impl Drop for Maps {
     fn drop(&mut self) {
         for dimension in Dimension::BOTH {
-            let _ = settings::set_map(dimension, self.0[dimension]);
+            let _ = pagewright::cgroup::maps::set_map(dimension, self.0[dimension]);
         }
     }
 }

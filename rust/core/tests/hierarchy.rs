@@ -17,21 +17,27 @@ fn ask(bins: &str, colors: &str, exclusive: bool) -> GroupConfig {
     }
 }
 
-/// The groups get the ids from 2 on. The maps share bits 12 and 13.
-fn resolve(groups: &[(usize, GroupConfig)]) -> Result<Vec<Grant>, Conflict> {
-    let layout = Layout::new(
-        Pair([map("12;13;19;20", X86), map("12;13;14;15", X86)]),
-        X86,
-    )
-    .unwrap();
+/// The maps share bits 12 and 13.
+fn memory() -> (Layout, PresentClasses) {
+    let maps = Pair([map("12;13;19;20", X86), map("12;13;14;15", X86)]);
+    let layout = Layout::new(maps, X86).unwrap();
     let present = PresentClasses::new(&layout, layout.windows(Pfn(0).run_of(1 << 18))).unwrap();
+    (layout, present)
+}
+
+/// The groups get the ids from 2 on.
+fn hierarchy(groups: &[(usize, GroupConfig)]) -> Hierarchy {
     let mut hierarchy = Hierarchy::new().unwrap();
-    for (id, &(parent, config)) in (2..).zip(groups) {
+    for (id, &(parent, mut config)) in (2..).zip(groups) {
         hierarchy.add(GroupId(id), GroupId(parent as u32)).unwrap();
-        *hierarchy.config_mut(GroupId(id)).unwrap() = config;
+        hierarchy.swap_config(GroupId(id), &mut config);
     }
-    let grants = hierarchy.resolve(&layout, &present, &[])?;
-    assert_eq!(*hierarchy.resolve(&layout, &present, &grants)?, *grants);
+    hierarchy
+}
+
+fn resolve(groups: &[(usize, GroupConfig)]) -> Result<Vec<Grant>, Conflict> {
+    let (layout, present) = memory();
+    let grants = hierarchy(groups).resolve(&layout, &present)?;
     Ok(grants.iter().flatten().copied().collect())
 }
 
@@ -142,6 +148,31 @@ fn open_colours_are_inherited_and_narrowed_and_the_unrestricted_ones_follow() {
     );
 }
 
+#[test]
+fn a_change_reaches_other_groups_only_through_a_claim() {
+    let (layout, present) = memory();
+    let (mut groups, leaf) = (hierarchy(&[1, 1, 2].map(|it| (it, ask("", "", false)))), GroupId(4));
+    let known = groups.resolve(&layout, &present).unwrap();
+    for (exclusive, top) in [(false, leaf), (true, GroupId::ROOT)] {
+        groups.swap_config(leaf, &mut ask("0-3", "", exclusive));
+        assert_eq!(groups.regrant(leaf, &layout, &present, &known).unwrap().top, top);
+    }
+}
+
+#[test]
+fn a_removed_group_leaves_its_siblings_and_takes_its_config() {
+    for removed in 2..5 {
+        let config = |id| ask(if id == removed { "0" } else { "" }, "", false);
+        let mut groups = hierarchy(&[2, 3, 4].map(|id| (1, config(id))));
+        assert!(groups.has_configs());
+        groups.remove(GroupId(removed));
+        let mut left: Vec<u32> = groups.ids().map(|id| id.0).collect();
+        left.sort();
+        assert_eq!(left, Vec::from_iter((1..5).filter(|&id| id != removed)));
+        assert!(!groups.has_configs());
+    }
+}
+
 fn any_groups() -> impl Strategy<Value = Vec<(usize, GroupConfig)>> {
     let set = || {
         prop_oneof![
@@ -169,6 +200,22 @@ fn any_groups() -> impl Strategy<Value = Vec<(usize, GroupConfig)>> {
 
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(5000))]
+
+    #[test]
+    fn a_change_gives_what_resolving_all_groups_gives(groups in any_groups(), other in any_groups(), place: usize) {
+        let ((layout, present), mut hierarchy) = (memory(), hierarchy(&groups));
+        let Ok(mut grants) = hierarchy.resolve(&layout, &present) else { return Ok(()) };
+        let (changed, before) = (GroupId((2 + place % groups.len()) as u32), grants.to_vec());
+        hierarchy.swap_config(changed, &mut { other[0].1 });
+        let (whole, part) = (hierarchy.resolve(&layout, &present), hierarchy.regrant(changed, &layout, &present, &grants));
+        prop_assert_eq!(whole.is_ok(), part.is_ok());
+        if let (Ok(whole), Ok(mut part)) = (whole, part) {
+            part.swap(&mut grants);
+            prop_assert_eq!(&*grants, &*whole);
+            part.swap(&mut grants);
+            prop_assert_eq!(&*grants, &*before);
+        }
+    }
 
     #[test]
     fn whatever_is_accepted_keeps_every_promise(groups in any_groups()) {

@@ -198,7 +198,7 @@ pub fn store_map(text: &[u8], dimension: Dimension) -> Result<(), Refusal> {
         MapError::Line(..) => refuse!(EINVAL, "{error}"),
         MapError::TooLong | MapError::TooManyFunctions(_) => refuse!(E2BIG, "{error}"),
     })?;
-    settings::set_map(dimension, map)
+    super::maps::set_map(dimension, map)
 }
 
 /// Gives `store` the value of each of these boot parameters that is set. A bad one is reported, and

@@ -8,9 +8,10 @@ use pagewright_sys::hooks::{Hotplug, Step};
 use pagewright_sys::machine::{CpusLocked, GEOMETRY};
 use pagewright_sys::zone::{LockableZone, Zone};
 
+use super::maps::{lay_out, CacheMap};
 use super::observer::observers;
 use super::publish::Memory;
-use super::settings::{explain, lay_out, with_state, CacheMap, State};
+use super::settings::{explain, with_state, State};
 use crate::coverage;
 
 /// Follows memory hotplug. Memory that cannot be indexed does not come online.
@@ -60,17 +61,14 @@ fn follow(
 fn survey_again(state: &mut State, cpus: CpusLocked<'_>) -> Result {
     let layout = lay_out(state.settings.layout().maps(), CacheMap::Written)?;
     let memory = Memory::survey(layout, state.settings.memory.incoming)?;
-    let grants = match state
-        .settings
-        .hierarchy
-        .resolve(&memory.layout, &memory.present, &[])
-    {
+    let grants = match memory.resolve(&state.settings.hierarchy) {
         Ok(grants) => grants,
         Err(Conflict::OutOfMemory) => return Err(ENOMEM),
         Err(conflict) => {
             let cause = explain(conflict, GroupId::ROOT, ENOSPC);
             pr_warn!("after memory hotplug: {}\n", format_args!("{cause}"));
             // The grants stay as they were, and the indexes still have to cover what is new.
+            state.is_behind = true;
             Table::collect(state.settings.grants.iter().copied())?
         }
     };

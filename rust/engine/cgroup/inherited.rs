@@ -35,6 +35,8 @@ pub struct InheritedSetting {
     words: &'static [&'static str],
     prepare: Prepare,
     chosen: PerGroup<Chosen>,
+    /// For each word, how many groups have it written. Any other group has an ancestor's.
+    writers: [AtomicU32; u32::BITS as usize],
     /// The words that unprivileged writers have used since the last privileged write. They stay
     /// prepared, so that no such writer can have the whole machine surveyed over and over.
     lingering: AtomicU32,
@@ -44,7 +46,10 @@ impl InheritedSetting {
     /// A setting of at most 32 words.
     pub const fn new(words: &'static [&'static str], prepare: Prepare) -> InheritedSetting {
         assert!(!words.is_empty() && words.len() <= u32::BITS as usize);
+        let mut writers = [const { AtomicU32::new(0) }; u32::BITS as usize];
+        writers[0] = AtomicU32::new(1);
         InheritedSetting {
+            writers,
             words,
             prepare,
             chosen: PerGroup::new(),
@@ -118,28 +123,25 @@ impl InheritedSetting {
         group: GroupId,
         written: u8,
     ) -> Result {
-        let groups = hierarchy.top_down()?;
-        let lingering = self.lingering.load(Relaxed);
         let in_use = || {
-            groups
-                .iter()
-                .fold(lingering, |words, &(id, _)| words | 1 << self.effective(id))
+            let words = (0..self.words.len()).filter(|&word| self.writers[word].load(Relaxed) > 0);
+            words.fold(self.lingering.load(Relaxed), |all, word| all | 1 << word)
         };
         (self.prepare)(
             cpus,
             in_use() | 1u32.checked_shl(written.into()).unwrap_or(0),
         )?;
-        self.chosen
-            .get(group)
-            .ok_or(ENODEV)?
-            .written
-            .store(written, Relaxed);
-        groups
-            .iter()
-            .for_each(|&(id, parent)| self.resolve(id, parent));
+        self.write(self.chosen.get(group).ok_or(ENODEV)?, written);
+        (hierarchy.subtree(group)).for_each(|(id, parent)| self.resolve(id, parent));
         // The change is made. A policy that cannot wind down only stays ready for more.
         let _ = (self.prepare)(cpus, in_use());
         Ok(())
+    }
+
+    fn write(&self, chosen: &Chosen, word: u8) {
+        let writers = |word: u8| self.writers.get(usize::from(word));
+        writers(chosen.written.swap(word, Relaxed)).map(|count| count.fetch_sub(1, Relaxed));
+        writers(word).map(|count| count.fetch_add(1, Relaxed));
     }
 
     fn resolve(&self, group: GroupId, parent: Option<GroupId>) {
@@ -176,6 +178,12 @@ impl GroupObserver for InheritedSetting {
         {
             // Without memory for this, the word counts as in use until the id is freed.
             let _ = self.set(cpus, hierarchy, group, INHERIT);
+        }
+    }
+
+    fn group_freed(&self, group: GroupId, _: GroupId) {
+        if let Some(chosen) = self.chosen.get(group) {
+            self.write(chosen, INHERIT);
         }
     }
 }

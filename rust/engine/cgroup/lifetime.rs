@@ -15,7 +15,7 @@ use pagewright_sys::cgroup::settle_soon;
 use pagewright_sys::machine::CpusLocked;
 
 use super::observer::observers;
-use super::settings::{explain, write, State, HAS_NEW_GROUPS, STATE};
+use super::settings::{write, State, HAS_NEW_GROUPS, STATE};
 use crate::group::Group;
 use crate::owner;
 
@@ -49,15 +49,15 @@ fn retire(cpus: CpusLocked<'_>, state: &mut State, id: GroupId) -> Result {
     if Group::get(id).is_some_and(Group::is_removed) {
         let hierarchy = &mut state.settings.hierarchy;
         observers().for_each(|observer| observer.group_removed(cpus, hierarchy, id));
-        let config = hierarchy.config_mut(id).map(core::mem::take);
-        state.is_behind |= config.is_some_and(|config| config != GroupConfig::default());
+        let mut config = GroupConfig::default();
+        hierarchy.swap_config(id, &mut config);
+        if config != GroupConfig::default() {
+            let outcome = state.regrant(cpus, id, |_| Ok(()));
+            return Ok(outcome.inspect_err(|_| state.is_behind = true)?);
+        }
     }
     if state.is_behind {
-        let grants = state.settings.resolve();
-        state.commit(
-            cpus,
-            grants.map_err(|conflict| explain(conflict, id, ENOSPC))?,
-        )?;
+        state.regrant(cpus, id, |_| Ok(()))?;
     }
     Ok(())
 }

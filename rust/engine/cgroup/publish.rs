@@ -2,7 +2,7 @@
 //! Puts settings into force: the groups' views, the zones' indexes and the hooks.
 
 use kernel::prelude::*;
-use pagewright_core::hierarchy::{Grant, GroupConfig, Hierarchy};
+use pagewright_core::hierarchy::{Conflict, Grant, Grants, Hierarchy};
 use pagewright_core::withheld::Partition;
 use pagewright_core::{
     share, Dimension, Frames, GroupId, Layout, Pair, Pfn, PfnRange, Placement, PresentClasses,
@@ -14,7 +14,7 @@ use pagewright_sys::zone::{drain_placed_pages, frame_is_online, LockableZone, Zo
 use pagewright_sys::zone_set::ZoneSet;
 
 use super::draft::{Draft, Outline};
-use crate::group::{place_of, Group, Standing, View, FRAMES};
+use crate::group::{place_of, Group, Standing, View, FRAMES, PLACES};
 use crate::indexes::{self, INDEXES};
 use crate::preference::Preference;
 use crate::{owner, pollution, ranker, withheld};
@@ -35,6 +35,11 @@ impl Memory {
             present,
             incoming,
         })
+    }
+
+    /// Every group's grant on this memory.
+    pub(super) fn resolve(&self, hierarchy: &Hierarchy) -> Result<Grants, Conflict> {
+        hierarchy.resolve(&self.layout, &self.present)
     }
 
     /// Whether these frames, which have come or gone, change which classes have memory.
@@ -89,6 +94,11 @@ pub(super) struct Plan<'a> {
 }
 
 impl Plan<'_> {
+    /// Whether something that was built for `layout` is built for this plan's.
+    fn is_for(&self, layout: &Option<Shared<Layout>>) -> bool {
+        (layout.as_ref()).is_some_and(|layout| Shared::ptr_eq(layout, &self.memory.layout))
+    }
+
     /// That of a group's frames, unless it would change nothing.
     fn guarantee(&self, grant: &Grant) -> Option<Outline> {
         let is_confined = self.enabled && grant.effective != Frames::all(&self.memory.layout);
@@ -188,13 +198,9 @@ impl Plan<'_> {
 
     /// Whether plain pages need owners, if they are `owned` now. They do from the first config on. A
     /// group that clears its config may write another, so that goes on for as long as there are groups.
-    #[inline(never)]
     fn needs_owners(&self, owned: bool) -> bool {
-        let asks = |id: GroupId| self.hierarchy.config(id) != Some(&GroupConfig::default());
-        self.ranking
-            || owned && self.lingering
-            || self.hierarchy.ids().any(asks)
-            || owned && self.hierarchy.ids().count() > 1
+        let has_groups = || self.hierarchy.ids().nth(1).is_some();
+        self.ranking || self.hierarchy.has_configs() || owned && (self.lingering || has_groups())
     }
 }
 
@@ -216,12 +222,15 @@ fn plain_layout() -> Result<Shared<Layout>> {
     )?)
 }
 
-type Changed = Table<(Group, Option<Prepared<View>>)>;
+/// The groups whose views change, each with its old view and a copy of the new one to publish.
+type Changed = Table<(Group, Option<View>, Option<Prepared<View>>)>;
 
 /// What is in force.
 #[derive(Default)]
 pub(super) struct Published {
     views: Table<Option<View>>,
+    /// For each of a group's placements, how many of the views have it.
+    placed: [usize; PLACES],
     /// That of the change which is under way, if it has one.
     pub(super) draft: Option<Draft>,
     /// The layout whose memory has owner records, while the hooks are active.
@@ -241,6 +250,23 @@ pub(super) struct Published {
 impl Published {
     fn view(&self, id: GroupId) -> Option<&View> {
         self.views.get(id.index())?.as_ref()
+    }
+
+    /// Exchanges a group's view, for which there is a place, with `view`. Allocations do not see that.
+    fn swap_view(&mut self, id: GroupId, view: &mut Option<View>) {
+        let Some(held) = self.views.get_mut(id.index()) else {
+            return;
+        };
+        core::mem::swap(held, view);
+        for (place, count) in self.placed.iter_mut().enumerate() {
+            let has = |view: &Option<View>| view.iter().flat_map(|it| &it.placements[place]).count();
+            *count = *count + has(held) - has(view);
+        }
+    }
+
+    /// The root's frames, if any are withheld.
+    fn open(&self) -> Option<Shared<Placement>> {
+        self.view(GroupId::ROOT)?.placements[FRAMES].clone()
     }
 
     /// Follows frames that have come or gone, where the mirrors have room and no placement changes.
@@ -269,41 +295,37 @@ impl Published {
     pub(super) fn add(&mut self, plan: &Plan<'_>, group: Group, grant: &Grant) -> Result {
         let above = group.parent().and_then(|parent| self.view(parent.id()));
         let view = plan.view(group, grant, [above, None], None)?;
-        let (copy, entry) = (
-            Prepared::new(view.clone())?,
-            self.views.entry(group.id().index())?,
-        );
-        group.publish(entry.insert(view), copy);
+        let copy = Prepared::new(view.clone())?;
+        self.views.entry(group.id().index())?;
+        group.publish(&view, copy);
+        self.swap_view(group.id(), &mut Some(view));
         Ok(())
     }
 
     /// Ends a group that has left `plan`.
     pub(super) fn remove(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>, group: Group) {
         group.withdraw();
-        self.views.get_mut(group.id().index()).map(Option::take);
+        self.swap_view(group.id(), &mut None);
         self.unhook_if_idle(cpus, plan);
     }
 
-    /// Every group's view under `plan`, and a copy to publish of each that is new.
+    /// Gives a subtree its views under `plan`, and lists those that are new.
     #[inline(never)]
-    fn prepare_views(&mut self, plan: &Plan<'_>) -> Result<(Table<Option<View>>, Changed)> {
-        let mut views: Table<Option<View>> = Table::build(plan.grants.len(), |_| None)?;
-        let mut changed = Table::new();
-        for &(id, parent) in plan.hierarchy.top_down()?.iter() {
+    fn change_views(&mut self, plan: &Plan<'_>, top: GroupId, changed: &mut Changed) -> Result {
+        for (id, parent) in plan.hierarchy.subtree(top) {
             let (group, grant) = Group::get(id).zip(plan.grants[id].as_ref()).ok_or(ENODEV)?;
-            let old = self.views.get(id.index()).and_then(Option::as_ref);
-            let above = parent.and_then(|parent| views[parent].as_ref());
-            let view = plan.view(group, grant, [old, above], self.draft.as_mut())?;
-            if !old.is_some_and(|old| same(old, &view)) {
-                changed.push((group, Some(Prepared::new(view.clone())?)))?;
+            let known = [Some(id), parent].map(|id| self.views.get(id?.index())?.as_ref());
+            let view = plan.view(group, grant, known, self.draft.as_mut())?;
+            if !known[0].is_some_and(|old| same(old, &view)) {
+                changed.push((group, known[0].cloned(), Some(Prepared::new(view.clone())?)))?;
+                self.swap_view(id, &mut Some(view));
             }
-            views[id] = Some(view);
             cond_resched();
         }
         if self.draft.as_ref().is_some_and(Draft::has_orders) {
             return Err(EAGAIN);
         }
-        Ok((views, changed))
+        Ok(())
     }
 
     /// Has the ranker prepare anew at the next [`Published::replace`].
@@ -311,22 +333,57 @@ impl Published {
         self.ranked = None;
     }
 
-    /// Puts `plan` into force. On failure every group keeps its view.
-    pub(super) fn replace(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) -> Result {
-        let (views, mut changed) = self.prepare_views(plan)?;
-        let open =
-            |views: &[Option<View>]| views[GroupId::ROOT].as_ref()?.placements[FRAMES].clone();
-        let partition = match (open(&self.views), open(&views)) {
-            (Some(old), Some(new)) if Shared::ptr_eq(&old, &new) => None,
-            (_, new) => new.as_ref().map(withheld::prepare).transpose()?,
-        };
+    /// Puts `plan` into force, which differs only for the subtree of `top`. On failure every group
+    /// keeps its view.
+    pub(super) fn replace(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>, top: GroupId) -> Result {
+        let (mut changed, was_open) = (Table::new(), self.open());
+        let ready = self.change_views(plan, top, &mut changed).and_then(|()| {
+            let partition = match (was_open, self.open()) {
+                (Some(old), Some(new)) if Shared::ptr_eq(&old, &new) => None,
+                (_, new) => new.as_ref().map(withheld::prepare).transpose()?,
+            };
+            self.make_ready(cpus, plan).map(|()| partition)
+        });
+        let partition = ready.inspect_err(|_| {
+            (changed.iter_mut()).for_each(|(group, old, _)| self.swap_view(group.id(), old));
+        })?;
 
+        if withheld::is_active() && self.open().is_none() {
+            withheld::stop(cpus);
+            self.partition = None;
+        }
+        for (group, _, copy) in changed.iter_mut() {
+            if let Some((view, copy)) = self.view(group.id()).zip(copy.take()) {
+                group.publish(view, copy);
+            }
+        }
+        let (layout, needs_index) = (&plan.memory.layout, self.needs_index(plan));
+        set_balancing(plan.restricting);
+        pollution::set_colors(layout.maps()[Dimension::Color].count());
+        drain_placed_pages();
+        if needs_index && !plan.is_for(&self.indexed) {
+            INDEXES.drop_outgoing();
+        } else if !needs_index && self.indexed.is_some() {
+            INDEXES.clear(cpus);
+        }
+        self.indexed = needs_index.then(|| layout.clone());
+        if let Some(partition) = partition {
+            withheld::start(cpus, self.partition.insert(partition));
+        }
+        self.unhook_if_idle(cpus, plan);
+        Ok(())
+    }
+
+    fn needs_index(&self, plan: &Plan<'_>) -> bool {
+        plan.lingering && self.owned && self.indexed.is_some() || self.placed != [0; PLACES]
+    }
+
+    /// Sets up the owner records, the hooks, the ranker and the indexes that the new views need.
+    #[inline(never)]
+    fn make_ready(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) -> Result {
         let (layout, incoming) = (&plan.memory.layout, plan.memory.incoming);
-        let is_current = |known: &Option<Shared<Layout>>| {
-            known.as_ref().is_some_and(|l| Shared::ptr_eq(l, layout))
-        };
         let (was_hooked, needs_owners) = (self.hooked.is_some(), plan.needs_owners(self.owned));
-        if (needs_owners || plan.restricting) && !is_current(&self.hooked) {
+        if (needs_owners || plan.restricting) && !plan.is_for(&self.hooked) {
             windows(layout, incoming).try_for_each(owner::cover)?;
             self.hooked = Some(layout.clone());
         }
@@ -337,25 +394,16 @@ impl Published {
             owner::forget_plain();
         }
         self.set_owned(self.owned || needs_owners);
-        if plan.restricting
-            || views
-                .iter()
-                .flatten()
-                .any(|view| view.placements[place_of(Preference::Ordered)].is_some())
-        {
+        if plan.restricting || self.placed[place_of(Preference::Ordered)] > 0 {
             owner::keep_colorings(windows(layout, incoming))?;
         }
-        let needs_index = plan.lingering && self.owned && self.indexed.is_some()
-            || views
-                .iter()
-                .flatten()
-                .any(|view| view.placements.iter().any(Option::is_some));
+        let needs_index = self.needs_index(plan);
         // Pages outlive the settings that placed them, so this stays until all hooks go.
         if needs_index || plan.restricting {
             cpus.set_free_hook_active(true);
         }
         let rerank = if plan.ranking {
-            !is_current(&self.ranked) || self.ranks_classes != needs_index
+            !plan.is_for(&self.ranked) || self.ranks_classes != needs_index
         } else {
             ranker::active().is_some()
         };
@@ -370,40 +418,9 @@ impl Published {
             ranker::follow(cpus, plan.ranking.then(sorted_by).transpose()?.as_ref())?;
             (self.ranked, self.ranks_classes) = (plan.ranking.then(|| layout.clone()), needs_index);
         }
-        let reindex = if needs_index {
-            !is_current(&self.indexed)
-        } else {
-            self.indexed.is_some()
-        };
-        if reindex && needs_index {
+        if needs_index && !plan.is_for(&self.indexed) {
             indexes::rebuild(cpus, layout, incoming)?;
         }
-
-        if withheld::is_active() && open(&views).is_none() {
-            withheld::stop(cpus);
-            self.partition = None;
-        }
-        for (group, copy) in changed.iter_mut() {
-            if let Some((view, copy)) = views[group.id()].as_ref().zip(copy.take()) {
-                group.publish(view, copy);
-            }
-        }
-        self.views = views;
-        set_balancing(plan.restricting);
-        pollution::set_colors(layout.maps()[Dimension::Color].count());
-        drain_placed_pages();
-        if reindex {
-            if needs_index {
-                INDEXES.drop_outgoing()
-            } else {
-                INDEXES.clear(cpus)
-            }
-            self.indexed = needs_index.then(|| layout.clone());
-        }
-        if let Some(partition) = partition {
-            withheld::start(cpus, self.partition.insert(partition));
-        }
-        self.unhook_if_idle(cpus, plan);
         Ok(())
     }
 
@@ -413,8 +430,7 @@ impl Published {
     }
 
     fn unhook_if_idle(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>) {
-        let is_confined = |view: &View| view.placements[FRAMES].is_some();
-        if plan.needs_owners(self.owned) || self.views.iter().flatten().any(is_confined) {
+        if plan.needs_owners(self.owned) || self.placed[FRAMES] > 0 {
             return;
         }
         self.set_owned(false);

@@ -5,19 +5,17 @@
 use core::sync::atomic::{AtomicBool, Ordering};
 
 use kernel::prelude::*;
-use pagewright_core::hierarchy::{Conflict, Grant, Grants, GroupConfig, Hierarchy, Link};
-use pagewright_core::{
-    share, AddressMap, Dimension, Frames, GroupId, Layout, LayoutError, Pair, PfnRange, Shared,
-    Table, MAX_CLASS_BITS,
-};
+use pagewright_core::hierarchy::{Conflict, Grant, Grants, GroupConfig, Hierarchy};
+use pagewright_core::{AddressMap, GroupId, Layout, Pair, PfnRange, Shared, Table};
 use pagewright_sys::cgroup::Path;
 use pagewright_sys::files::Refusal;
-use pagewright_sys::machine::{CpusLocked, GEOMETRY};
+use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::refuse;
 use pagewright_sys::settings::{as_trusted, task_is_trusted, Guarded};
 use pagewright_sys::zone_set::ZoneSet;
 
 use super::draft::Draft;
+use super::maps::{lay_out, CacheMap};
 use super::observer::{self, observers, GroupObserver};
 use super::publish::{Memory, Plan, Published};
 use crate::group::Group;
@@ -34,21 +32,14 @@ pub struct Settings {
     /// See [`Plan::lingering`].
     lingering: bool,
     /// The cache's own geometry, until `cache_map` is written.
-    default_cache_map: Option<AddressMap>,
-}
-
-/// Where the cache map came from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum CacheMap {
-    /// The cache's own geometry, which gives up functions where the two maps would have too many.
-    Default,
-    Written,
+    pub(super) default_cache_map: Option<AddressMap>,
 }
 
 pub(super) struct State {
     pub(super) settings: Settings,
     pub(super) published: Published,
-    /// A removed group's config is still in force.
+    /// The grants do not follow from the configs: there was no memory to drop a removed group's
+    /// config, or hotplug has taken a group's last frames.
     pub(super) is_behind: bool,
 }
 
@@ -88,12 +79,8 @@ impl Settings {
 
     /// The ids of a group and its descendants.
     pub fn subtree(&self, group: GroupId) -> Result<Table<GroupId>> {
-        Ok(self.hierarchy.subtree(group)?)
-    }
-
-    /// Every group's id with its parent's, parents first.
-    pub fn top_down(&self) -> Result<Table<Link>> {
-        Ok(self.hierarchy.top_down()?)
+        let ids = self.hierarchy.subtree(group).map(|(id, _)| id);
+        Ok(Table::collect(ids)?)
     }
 
     pub(super) fn plan(&self) -> Plan<'_> {
@@ -119,32 +106,6 @@ impl Settings {
             ranking,
             lingering,
         }
-    }
-
-    pub(super) fn resolve(&self) -> Result<Grants, Conflict> {
-        self.hierarchy
-            .resolve(&self.memory.layout, &self.memory.present, &self.grants)
-    }
-
-    /// Refuses `maps` if a group has asked for what they do not have.
-    #[inline(never)]
-    fn check_range(&self, layout: &Layout) -> Result<(), Refusal> {
-        let all = Frames::all(layout);
-        for id in self.hierarchy.ids() {
-            let config = self.config(id)?;
-            let mut asked = config.frames;
-            asked[Dimension::Color] = asked[Dimension::Color] | config.restricted | config.open;
-            for d in Dimension::BOTH {
-                if let Some(value) = (asked[d] - all[d]).iter().next() {
-                    let (path, all) = (Path(id), all[d]);
-                    return Err(refuse!(
-                        EBUSY,
-                        "cgroup {path} uses {d} {value}, and this map gives {all}"
-                    ));
-                }
-            }
-        }
-        Ok(())
     }
 }
 
@@ -182,16 +143,27 @@ impl State {
         }
     }
 
-    pub(super) fn commit(&mut self, cpus: CpusLocked<'_>, grants: Grants) -> Result {
-        self.published.replace(
-            cpus,
-            &Plan {
-                grants: &grants,
-                ..self.settings.plan()
-            },
-        )?;
-        (self.settings.grants, self.is_behind) = (grants, false);
-        Ok(())
+    /// Works out the grants after a change to this group's config, and puts them into force if
+    /// `check` accepts them.
+    pub(super) fn regrant(
+        &mut self,
+        cpus: CpusLocked<'_>,
+        group: GroupId,
+        check: impl FnOnce(&Settings) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let settings = &mut self.settings;
+        let changed = if self.is_behind { GroupId::ROOT } else { group };
+        let Memory {
+            layout, present, ..
+        } = &settings.memory;
+        let mut regrant = (settings.hierarchy)
+            .regrant(changed, layout, present, &settings.grants)
+            .map_err(|conflict| explain(conflict, group, ENOSPC))?;
+        regrant.swap(&mut settings.grants);
+        check(settings)
+            .and_then(|()| Ok(self.published.replace(cpus, &settings.plan(), regrant.top)?))
+            .inspect(|()| self.is_behind = false)
+            .inspect_err(|_| regrant.swap(&mut settings.grants))
     }
 
     pub(super) fn commit_memory(
@@ -200,14 +172,12 @@ impl State {
         memory: Memory,
         grants: Grants,
     ) -> Result {
-        self.published.replace(
-            cpus,
-            &Plan {
-                grants: &grants,
-                memory: &memory,
-                ..self.settings.plan()
-            },
-        )?;
+        let plan = Plan {
+            grants: &grants,
+            memory: &memory,
+            ..self.settings.plan()
+        };
+        self.published.replace(cpus, &plan, GroupId::ROOT)?;
         (self.settings.grants, self.settings.memory) = (grants, memory);
         Ok(())
     }
@@ -221,101 +191,42 @@ impl State {
     ) -> Result {
         let before = core::mem::replace(switch(&mut self.settings), on);
         self.published
-            .replace(cpus, &self.settings.plan())
+            .replace(cpus, &self.settings.plan(), GroupId::ROOT)
             .inspect_err(|_| *switch(&mut self.settings) = before)
     }
 
-    fn set_maps(
-        &mut self,
-        cpus: CpusLocked<'_>,
-        maps: &Pair<AddressMap>,
-        cache_map: CacheMap,
-    ) -> Result<(), Refusal> {
-        let (layout, settings) = (lay_out(maps, cache_map)?, &self.settings);
-        if layout.maps() == settings.layout().maps() {
-            return Ok(());
-        }
-        settings.check_range(&layout)?;
-        let memory = Memory::survey(layout, settings.memory.incoming)?;
-        let grants = settings
-            .hierarchy
-            .resolve(&memory.layout, &memory.present, &[]);
-        let grants = grants.map_err(|conflict| explain(conflict, GroupId::ROOT, EBUSY))?;
-        let starved =
-            |grants: &Grants, id: GroupId| grants[id].as_ref().is_some_and(|grant| grant.starved);
-        let newly_starved = |&id: &GroupId| starved(&grants, id) && !starved(&settings.grants, id);
-        if let Some(id) = settings.hierarchy.ids().find(newly_starved) {
-            return Err(explain(Conflict::NothingLeft(id), GroupId::ROOT, EBUSY));
-        }
-        Ok(self.commit_memory(cpus, memory, grants)?)
-    }
-
     /// Checks and commits the hierarchy after a change to this group's config.
+    #[inline(never)]
     fn admit(
         &mut self,
         cpus: CpusLocked<'_>,
         group: GroupId,
         privileged: bool,
     ) -> Result<(), Refusal> {
-        let grants = self
-            .settings
-            .resolve()
-            .map_err(|conflict| explain(conflict, group, ENOSPC))?;
-        let (own, root) = grants[group]
-            .as_ref()
-            .zip(grants[GroupId::ROOT].as_ref())
-            .ok_or(ENODEV)?;
-        if own.starved {
-            return Err(explain(Conflict::NothingLeft(group), group, ENOSPC));
-        }
-        let nodes = ZoneSet::of_group(group);
-        if own.effective != self.settings.grant(group)?.effective
-            && !self.settings.memory.has_in(&own.effective, &nodes)?
-        {
-            let path = Path(group);
-            return Err(refuse!(ENOSPC, "cgroup {path} would be left with no memory on nodes {nodes}, to which its cpuset confines it"));
-        }
-        if !privileged
-            && !root
-                .claimed_below
-                .within(&self.settings.grant(GroupId::ROOT)?.claimed_below)
-        {
-            return Err(refuse!(
-                EPERM,
-                "taking bins or colours from other groups needs CAP_SYS_ADMIN"
-            ));
-        }
-        self.settings.lingering = !privileged;
-        Ok(self.commit(cpus, grants)?)
-    }
-}
-
-// Several of these steps have large frames, and whatever allocates may go on to reclaim. So they are
-// kept out of line, and off the stack while the next one runs.
-#[inline(never)]
-pub(super) fn lay_out(
-    maps: &Pair<AddressMap>,
-    cache_map: CacheMap,
-) -> Result<Shared<Layout>, Refusal> {
-    let mut maps = *maps;
-    loop {
-        match (
-            Layout::new(maps, GEOMETRY),
-            maps[Dimension::Color].without_last(),
-        ) {
-            (Ok(layout), _) => return Ok(share(layout)?),
-            (Err(LayoutError::OutOfMemory), _) => return Err(ENOMEM.into()),
-            (Err(_), Some(fewer)) if cache_map == CacheMap::Default => {
-                maps[Dimension::Color] = fewer
+        let had = self.settings.grant(group)?.effective;
+        let was_claimed = self.settings.grant(GroupId::ROOT)?.claimed_below;
+        let lingering = core::mem::replace(&mut self.settings.lingering, !privileged);
+        let check = |settings: &Settings| {
+            let own = settings.grant(group)?;
+            if own.starved {
+                return Err(explain(Conflict::NothingLeft(group), group, ENOSPC));
             }
-            (Err(LayoutError::TooManyFunctions(count)), _) => {
-                let what = "independent functions together, and the limit is";
+            let nodes = ZoneSet::of_group(group);
+            if own.effective != had && !settings.memory.has_in(&own.effective, &nodes)? {
+                let path = Path(group);
+                return Err(refuse!(ENOSPC, "cgroup {path} would be left with no memory on nodes {nodes}, to which its cpuset confines it"));
+            }
+            let claimed = &settings.grant(GroupId::ROOT)?.claimed_below;
+            if !privileged && !claimed.within(&was_claimed) {
                 return Err(refuse!(
-                    E2BIG,
-                    "the two maps have {count} {what} {MAX_CLASS_BITS}"
+                    EPERM,
+                    "taking bins or colours from other groups needs CAP_SYS_ADMIN"
                 ));
             }
-        }
+            Ok(())
+        };
+        self.regrant(cpus, group, check)
+            .inspect_err(|_| self.settings.lingering = lingering)
     }
 }
 
@@ -350,10 +261,8 @@ pub fn read<R: Send>(body: impl FnOnce(&Settings) -> R + Send) -> Result<R> {
 /// Adds an observer for good, and tells it of the groups that exist.
 pub fn add_observer(observer: &'static dyn GroupObserver) -> Result {
     read(|settings| {
-        settings
-            .top_down()?
-            .iter()
-            .try_for_each(|&(id, parent)| observer.group_added(id, parent))?;
+        let mut all = settings.hierarchy.subtree(GroupId::ROOT);
+        all.try_for_each(|(id, parent)| observer.group_added(id, parent))?;
         observer::add(observer)
     })?
 }
@@ -401,7 +310,7 @@ pub(crate) fn init() -> Result {
         lingering: false,
         default_cache_map: None,
     };
-    settings.grants = settings.resolve().map_err(|_| ENOMEM)?;
+    settings.grants = (settings.memory.resolve(&settings.hierarchy)).map_err(|_| ENOMEM)?;
     owner::admit(GroupId::ROOT)?;
     let mut published = Published::default();
     let root = Group::prepare(GroupId::ROOT, None)?;
@@ -427,50 +336,10 @@ pub fn change_config(
         state.settings.begin_change(group)?;
         let mut config = *state.settings.config(group)?;
         change(&mut config, state.settings.layout())?;
-        let mut exchange = |state: &mut State| {
-            state
-                .settings
-                .hierarchy
-                .config_mut(group)
-                .map(|held| core::mem::swap(held, &mut config))
-        };
-        exchange(state);
+        state.settings.hierarchy.swap_config(group, &mut config);
         state
             .admit(cpus, group, privileged)
-            .inspect_err(|_| _ = exchange(state))
-    })
-}
-
-/// Replaces a map. The default cache map gives up functions where the two would have too many.
-pub fn set_map(dimension: Dimension, map: AddressMap) -> Result<(), Refusal> {
-    write(|cpus, state| {
-        let default = state
-            .settings
-            .default_cache_map
-            .filter(|_| dimension == Dimension::Bin);
-        let mut maps = *state.settings.layout().maps();
-        maps[Dimension::Color] = default.unwrap_or(maps[Dimension::Color]);
-        maps[dimension] = map;
-        state.set_maps(
-            cpus,
-            &maps,
-            default.map_or(CacheMap::Written, |_| CacheMap::Default),
-        )?;
-        state.settings.default_cache_map = default;
-        Ok(())
-    })
-}
-
-/// Sets the cache map that holds until one is written.
-pub fn set_default_cache_map(map: AddressMap) -> Result<(), Refusal> {
-    write(|cpus, state| {
-        state.set_maps(
-            cpus,
-            &Pair([state.settings.layout().maps()[Dimension::Bin], map]),
-            CacheMap::Default,
-        )?;
-        state.settings.default_cache_map = Some(map);
-        Ok(())
+            .inspect_err(|_| state.settings.hierarchy.swap_config(group, &mut config))
     })
 }
 
@@ -488,6 +357,6 @@ pub fn set_ranking(on: bool) -> Result {
 pub fn refresh_ranking() -> Result {
     write(|cpus, state| {
         state.published.forget_ranking();
-        state.published.replace(cpus, &state.settings.plan())
+        (state.published).replace(cpus, &state.settings.plan(), GroupId::ROOT)
     })
 }

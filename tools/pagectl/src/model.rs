@@ -112,12 +112,12 @@ impl Model {
                 hierarchy.add(id, parent).ok().context("out of memory")?;
                 ids.insert(path, id);
             }
-            hierarchy.config_mut(ids[path.as_path()]).into_iter().for_each(|held| *held = *config);
+            hierarchy.swap_config(ids[path.as_path()], &mut { *config });
         }
         let path = |id: GroupId| {
             ids.iter().find(|entry| *entry.1 == id).map_or(Path::new("/"), |entry| entry.0)
         };
-        let grants = hierarchy.resolve(&memory.layout, &memory.present, &[]);
+        let grants = hierarchy.resolve(&memory.layout, &memory.present);
         let grants = grants.map_err(|conflict| match conflict {
             Conflict::Claimed(d, value, [a, b]) => {
                 anyhow!("{d} {value} cannot be exclusive to both {:?} and {:?}", path(a), path(b))
