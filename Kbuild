@@ -32,7 +32,7 @@ $(call crate,$(notdir $2),$2,$(shared),$(if $3,$2/helpers.h))
 endif
 endef
 
-obj-y += $(addprefix rust/helpers/,cgroup.o files.o folio.o hooks.o machine.o pagewalk.o percpu.o settings.o worker.o zone.o)
+obj-y += $(addprefix rust/helpers/,cgroup.o files.o folio.o hooks.o machine.o pagewalk.o percpu.o settings.o trace.o worker.o zone.o)
 $(eval $(call crate,pagewright_core,rust/core/src))
 $(eval $(call crate,pagewright_sys,rust/sys,pagewright_core,rust/helpers/helpers.h))
 $(eval $(call crate,pagewright,rust/engine,pagewright_core pagewright_sys))

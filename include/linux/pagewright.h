@@ -192,6 +192,10 @@ bool __pagewright_compaction_target(struct folio *src, int goal, struct page **t
 void __pagewright_swap_cache_add(struct folio *folio, swp_entry_t entry);
 int pagewright_swap_resize(int type, unsigned long slots);
 unsigned long __pagewright_withheld_pages(int nid, bool free);
+struct pagewright_shrink;
+bool __pagewright_passes_over(struct pagewright_shrink *job, struct folio *folio);
+bool pagewright_oom_eligible(struct task_struct *process);
+bool pagewright_oom_reports(struct task_struct *victim);
 
 static inline unsigned int pagewright_id_of_zone(struct zone *zone)
 {
@@ -266,9 +270,13 @@ static inline void pagewright_free_folios(struct folio_batch *folios)
 #define pagewright_less_withheld(pages, nid, free) \
 	((pages) - (pagewright_withholds() ? min_t(long, pages, __pagewright_withheld_pages(nid, free)) : 0))
 
-/* Whether freeing the folio would do nothing for those who are short of memory. */
-#define pagewright_spares(folio) \
-	(pagewright_withholds() && pagewright_hook_spares_page(folio_pfn(folio)))
+/* Whether reclaim is for some frames, and the folio is not in them. */
+#define pagewright_passes_over(sc, folio) \
+	(unlikely((sc)->frames) && __pagewright_passes_over((sc)->frames, folio))
+
+/* Whether freeing the folio would do nothing for a machine that is short of memory. */
+#define pagewright_spares(sc, folio) \
+	(pagewright_withholds() && !(sc)->frames && pagewright_hook_spares_page(folio_pfn(folio)))
 
 #define pagewright_constrains_current() \
 	(pagewright_active() && __pagewright_constrains_current())
@@ -338,7 +346,10 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 #define pagewright_withheld_free(zone, cma)		0
 #define pagewright_open_mark(zone, mark)		(mark)
 #define pagewright_less_withheld(pages, nid, free)	(pages)
-#define pagewright_spares(folio)			false
+#define pagewright_passes_over(sc, folio)		false
+#define pagewright_spares(sc, folio)			false
+#define pagewright_oom_eligible(process)		true
+#define pagewright_oom_reports(victim)			false
 #define pagewright_constrains_current()			false
 #define pagewright_may_collapse(folio, mm)		true
 #define pagewright_new_folio(get, src, private, reason)	get(src, private)

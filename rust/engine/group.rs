@@ -6,15 +6,14 @@ use core::sync::atomic::{AtomicU32, AtomicU64, AtomicU8, AtomicUsize};
 
 use kernel::prelude::*;
 use pagewright_core::{GroupId, Placement, Shared};
-use pagewright_sys::cgroup;
 use pagewright_sys::percpu::PerCpu;
 use pagewright_sys::rcu::{self, Prepared, Rcu, Reading};
 use pagewright_sys::request::Watermark;
+use pagewright_sys::{cgroup, trace};
 
-use crate::deadline::Deadline;
 use crate::per_group::PerGroup;
 use crate::preference::Preference;
-use crate::reclaim_state::ReclaimState;
+use crate::reclaim_state::{Hand, ReclaimState};
 
 /// How a group's frames stand to the root's, which are all that no exclusive group holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -94,16 +93,6 @@ const COUNTERS: usize = Counter::OomKill as usize + 1;
 const ALLOWANCE: usize = COUNTERS;
 const DEBT: usize = COUNTERS + 1;
 
-/// A place in a search that goes round memory.
-#[derive(Default)]
-pub(crate) struct Hand {
-    /// The frame at which it goes on.
-    pub(crate) next: AtomicUsize,
-    /// How many frames it has passed since it last found anything.
-    pub(crate) barren: AtomicUsize,
-    pub(crate) resting: Deadline,
-}
-
 #[derive(Default)]
 struct Slot {
     /// [`LIVE`], [`SHARED`], [`WITHHELD`], and a bit for each of its [`Placements`] that is there.
@@ -172,6 +161,11 @@ impl Group {
     pub(crate) fn made(id: GroupId) -> Option<Group> {
         let slot = SLOTS.get(id)?;
         (slot.life.load(Acquire) & MADE != 0).then_some(Group { id, slot })
+    }
+
+    /// Every group.
+    pub(crate) fn all() -> impl Iterator<Item = Group> {
+        SLOTS.ids().filter_map(Group::get)
     }
 
     /// The groups that have been made, and that the settings do not know of yet.
@@ -417,6 +411,12 @@ impl Group {
     pub fn announce(self, counter: Counter, amount: usize) {
         self.count(counter, amount);
         self.lineage().for_each(|group| cgroup::notify(group.id));
+    }
+
+    /// Announces pages that have gone outside the group's frames.
+    pub(crate) fn count_outside(self, pages: usize) {
+        trace::outside(self.id, pages);
+        self.announce(Counter::Outside, pages);
     }
 
     /// Announces pages that have gone elsewhere than they prefer.

@@ -8,6 +8,7 @@
 //! | `hooks` | Takes Linux's calls |
 //! | `alloc` | Serves one allocation |
 //! | `reclaim` | Makes room when a group's frames are full |
+//! | `idle_cache` | Lets an allocation drop a little cache by itself |
 //! | [`migrate`] | Keeps a page in place when it moves, and moves pages into place |
 //! | [`cgroup`] | The settings, their files, and putting them into force |
 //! | `withheld` | Hides exclusive groups' frames from the rest of Linux |
@@ -27,6 +28,7 @@ mod deadline;
 mod fault_inject;
 pub mod group;
 mod hooks;
+mod idle_cache;
 pub mod indexes;
 pub mod migrate;
 pub mod mirror;

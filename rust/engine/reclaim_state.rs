@@ -62,6 +62,16 @@ impl Pass {
     }
 }
 
+/// A place in a search that goes round memory.
+#[derive(Default)]
+pub(crate) struct Hand {
+    /// The frame at which it goes on.
+    pub(crate) next: AtomicUsize,
+    /// How many frames it has passed since it last found anything.
+    pub(crate) barren: AtomicUsize,
+    pub(crate) resting: Deadline,
+}
+
 /// See the module's description. Any of it can be stale, which costs no more than another pass.
 #[derive(Default)]
 pub(crate) struct ReclaimState {
@@ -80,15 +90,15 @@ pub(crate) struct ReclaimState {
     pub(crate) news: Events,
     /// Goes up whenever frames are freed.
     pub(crate) progress: AtomicU32,
-    /// The frame at which the next scan for pages starts.
-    pub(crate) hand: AtomicUsize,
-    /// The same for blocks.
+    /// Where the next scan for pages starts.
+    pub(crate) hand: Hand,
+    /// The frame at which the next scan for blocks starts.
     pub(crate) block_hand: AtomicUsize,
     /// Passes in a row that did all that they could, and freed next to nothing.
     pub(crate) strikes: AtomicU32,
     /// There is no point in reclaim that nobody waits for.
     pub(crate) resting: Deadline,
-    /// There is nothing to move, and no idle cache.
+    /// There is next to nothing to move, or for Linux to reclaim.
     pub(crate) dry: Deadline,
     /// There is no block to clear.
     pub(crate) no_blocks: Deadline,
@@ -105,6 +115,7 @@ impl ReclaimState {
     pub(crate) fn reset(&self) {
         self.strikes.store(0, Relaxed);
         let backoffs = [
+            &self.hand.resting,
             &self.resting,
             &self.dry,
             &self.no_blocks,
@@ -188,7 +199,7 @@ impl ReclaimState {
     pub(crate) fn keep_ladder(&self, ladder: &Ladder) {
         self.ladder
             .0
-            .store(ladder.level.min(Level::Referenced) as u8, Relaxed);
+            .store(ladder.level.min(Level::Forced) as u8, Relaxed);
         self.ladder.1.store(ladder.freed, Relaxed);
         self.ladder.2.set(LADDER_MS);
     }

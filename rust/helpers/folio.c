@@ -60,31 +60,42 @@ static bool folio_is_idle(struct folio *folio)
 	return !folio_test_active(folio);
 }
 
-/*
- * As under memory.max, a cgroup is not protected from its own needs: those of @group, if that is the
- * same cgroup or one below it. A cgroup's protection follows from its parent's, so those come first.
- */
-static void find_protection(struct mem_cgroup *memcg, unsigned int group,
-			    struct pagewright_folio_use *use)
+/* As under memory.max, a cgroup is not protected from the needs of @group if that is in its subtree. */
+bool pagewright_is_own_memcg(struct mem_cgroup *memcg, unsigned int group)
 {
 	struct cgroup_subsys_state *needy;
-	struct cgroup *cgroup;
 
-	if (!memcg || mem_cgroup_is_root(memcg) || !cgroup_subsys_on_dfl(memory_cgrp_subsys))
-		return;
-	cgroup = memcg->css.cgroup;
+	guard(rcu)();
 	needy = css_from_id(group, &palloc_cgrp_subsys);
-	if (needy && cgroup_is_descendant(needy->cgroup, cgroup))
-		return;
-	for (int level = 1; level <= cgroup->level; level++) {
-		struct mem_cgroup *above = memcg;
+	return needy && cgroup_is_descendant(needy->cgroup, memcg->css.cgroup);
+}
 
-		while (above->css.cgroup->level > level)
-			above = parent_mem_cgroup(above);
-		mem_cgroup_calculate_protection(NULL, above);
+static struct mem_cgroup *ancestor_at(struct mem_cgroup *memcg, int level)
+{
+	struct cgroup *above = memcg->css.cgroup->ancestors[level];
+
+	return mem_cgroup_from_css(rcu_dereference(above->subsys[memory_cgrp_id]));
+}
+
+/* A cgroup's protection follows from its parent's, so those come first. */
+void pagewright_calculate_protection(struct mem_cgroup *memcg)
+{
+	guard(rcu)();
+	for (int level = 1; level < memcg->css.cgroup->level; level++) {
+		struct mem_cgroup *above = ancestor_at(memcg, level);
+
+		if (above)
+			mem_cgroup_calculate_protection(NULL, above);
 	}
-	use->below_min = mem_cgroup_below_min(NULL, memcg);
-	use->below_low = mem_cgroup_below_low(NULL, memcg);
+	mem_cgroup_calculate_protection(NULL, memcg);
+}
+
+/* Nothing is protected below a cgroup of the first level that is not. */
+static bool may_be_protected(struct mem_cgroup *memcg)
+{
+	struct mem_cgroup *top = memcg && !mem_cgroup_is_root(memcg) ? ancestor_at(memcg, 1) : NULL;
+
+	return top && (READ_ONCE(top->memory.min) || READ_ONCE(top->memory.low));
 }
 
 /* For reclaim on behalf of @group. */
@@ -102,16 +113,12 @@ struct pagewright_folio_use pagewright_folio_use(struct folio *folio, unsigned i
 		(memcg ? mem_cgroup_get_nr_swap_pages(memcg) : get_nr_swap_pages()) > 0);
 	use.idle = folio_is_idle(folio);
 	use.mapped = folio_mapped(folio);
-	use.swappiness = memcg ? mem_cgroup_swappiness(memcg) : READ_ONCE(vm_swappiness);
-	find_protection(memcg, group, &use);
+	if (may_be_protected(memcg) && !pagewright_is_own_memcg(memcg, group)) {
+		pagewright_calculate_protection(memcg);
+		use.below_min = mem_cgroup_below_min(NULL, memcg);
+		use.below_low = mem_cgroup_below_low(NULL, memcg);
+	}
 	return use;
-}
-
-void pagewright_folio_age(struct folio *folio)
-{
-	if (lru_gen_enabled())
-		set_mask_bits(page_flag_word(folio), LRU_REFS_MASK | BIT(PG_workingset), 0);
-	folio_deactivate(folio);
 }
 
 /* The caller's reference is to the first page afterwards. A locked folio is not waited for. */

@@ -141,12 +141,10 @@ struct pagewright_folio_use {
 	bool cma;
 	bool below_min;
 	bool below_low;
-	u8 swappiness;
 };
 
 bool pagewright_folio_get(unsigned long pfn, bool lru_only, struct pagewright_folio *facts);
 struct pagewright_folio_use pagewright_folio_use(struct folio *folio, unsigned int group);
-void pagewright_folio_age(struct folio *folio);
 bool pagewright_folio_split(struct folio *folio);
 void pagewright_putback_unevictable(struct list_head *folios);
 unsigned long pagewright_evict(struct list_head *folios, u32 avoid);
@@ -229,6 +227,11 @@ bool pagewright_wake_worker(unsigned int group);
 void pagewright_wait_for_change(const u32 *word, u32 seen, unsigned int ms);
 void pagewright_wake_waiters(void);
 void pagewright_hook_reclaim(unsigned int group);
+
+/* trace.c */
+void pagewright_trace_wait(unsigned int group, unsigned int order);
+void pagewright_trace_outside(unsigned int group, unsigned long pages);
+void pagewright_trace_make_room(unsigned int group, unsigned int level, unsigned long freed);
 
 /* settings.c */
 void pagewright_settings_lock(void);

@@ -3,17 +3,29 @@
 #include "helpers.h"
 
 #include <linux/psi.h>
+#include <linux/sched/cputime.h>
 #include <linux/wait.h>
 #include <linux/workqueue.h>
 
 static struct workqueue_struct *queue;
 static DECLARE_WAIT_QUEUE_HEAD(waiters);
 
+/* Shows the time in the cgroup's cpu.stat. The root's has all tasks' time already. */
+static void charge_time(struct cgroup *cgroup, u64 time)
+{
+	if (cgroup->root != &cgrp_dfl_root || !cgroup_parent(cgroup))
+		return;
+	__cgroup_account_cputime(cgroup, time);
+	__cgroup_account_cputime_field(cgroup, CPUTIME_SYSTEM, time);
+}
+
 static void run_worker(struct work_struct *work)
 {
 	struct pagewright_css *group = container_of(work, struct pagewright_css, worker);
+	u64 before = task_sched_runtime(current);
 
 	pagewright_hook_reclaim(group->css.id);
+	charge_time(group->css.cgroup, task_sched_runtime(current) - before);
 	css_put(&group->css);
 }
 

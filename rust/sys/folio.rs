@@ -4,11 +4,12 @@
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 
-use pagewright_core::reclaim::Protection;
+use pagewright_core::reclaim::{Content, Level, Protection, Usage};
 use pagewright_core::{GroupId, Order, Pfn, PfnRange};
 
 use crate::c;
 use crate::gfp::Gfp;
+use crate::zone_set::ZoneSet;
 
 /// A folio that could be moved or reclaimed. What it says of itself is as of then.
 ///
@@ -21,25 +22,6 @@ pub struct Folio(c::pagewright_folio);
 enum Sort {
     Lru,
     Movable,
-}
-
-/// What reclaim asks of a folio.
-#[derive(Clone, Copy)]
-pub struct Usage {
-    /// Whether it can be reclaimed only to swap, or not at all.
-    pub needs_swap: bool,
-    /// Whether it can be swapped out.
-    pub can_swap: bool,
-    /// Whether Linux's own reclaim would come to it soon.
-    pub idle: bool,
-    /// Whether a page table maps it.
-    pub mapped: bool,
-    /// Whether it is in a CMA area.
-    pub cma: bool,
-    /// What protects it from the group that asks.
-    pub protection: Protection,
-    /// Its cgroup's.
-    pub swappiness: u8,
 }
 
 impl Folio {
@@ -88,29 +70,27 @@ impl Folio {
         self.0.file
     }
 
-    /// How it is used now, for reclaim on behalf of `group`.
-    pub fn usage(&self, group: GroupId) -> Usage {
+    /// How it is used now, for reclaim on behalf of `group`. There is no answer if it is pinned, or if
+    /// its frames are of no use in `zones`.
+    pub fn usage(&self, group: GroupId, zones: &ZoneSet) -> Option<Usage> {
         // SAFETY: the folio is referenced, and the helper looks the id up.
         let facts = unsafe { c::pagewright_folio_use(self.0.folio, group.0) };
-        Usage {
-            needs_swap: facts.swap_backed || !self.0.lru,
-            can_swap: facts.can_swap,
-            idle: facts.idle,
-            mapped: facts.mapped,
-            cma: facts.cma,
+        (!self.0.pinned && (!facts.cma || zones.has_cma())).then_some(Usage {
+            content: match (facts.swap_backed || !self.0.lru, facts.can_swap) {
+                (false, _) => Content::Cache,
+                (true, true) => Content::Swappable,
+                (true, false) => Content::Resident,
+            },
             protection: match (facts.below_min, facts.below_low) {
                 (true, _) => Protection::Min,
                 (_, true) => Protection::Low,
                 _ => Protection::None,
             },
-            swappiness: facts.swappiness,
-        }
-    }
-
-    /// Makes it idle, as `MADV_COLD` does.
-    pub fn age(&self) {
-        // SAFETY: the folio is referenced. The helper leaves alone one that is on no LRU list.
-        unsafe { c::pagewright_folio_age(self.0.folio) }
+            idle: facts.idle,
+            mapped: facts.mapped,
+            unwritten: self.0.unwritten,
+            locked: self.0.unevictable,
+        })
     }
 
     /// Splits it into single pages if that takes no waiting, and tells whether it did.
@@ -119,19 +99,9 @@ impl Folio {
         self.0.lru && unsafe { c::pagewright_folio_split(self.0.folio) }
     }
 
-    /// Whether it is dirty or being written back.
-    pub fn is_unwritten(&self) -> bool {
-        self.0.unwritten
-    }
-
     /// Whether a device may be using it, so that it can be neither moved nor reclaimed.
     pub fn is_pinned(&self) -> bool {
         self.0.pinned
-    }
-
-    /// Whether it is locked in memory.
-    pub fn is_unevictable(&self) -> bool {
-        self.0.unevictable
     }
 }
 
@@ -225,10 +195,10 @@ impl Batch<'_> {
         unsafe { c::pagewright_evict(self.0, group.0) }
     }
 
-    /// Empties the batch by reclaiming what `gfp` allows, and returns the number of pages freed.
-    pub fn reclaim(&mut self, gfp: Gfp, ignore_references: bool) -> usize {
+    /// Empties the batch by reclaiming what `gfp` and `level` allow, and returns the number of pages freed.
+    pub fn reclaim(&mut self, gfp: Gfp, level: Level) -> usize {
         // SAFETY: by the invariant.
-        unsafe { c::pagewright_reclaim(self.0, gfp.0, ignore_references) }
+        unsafe { c::pagewright_reclaim(self.0, gfp.0, level >= Level::Forced, level >= Level::Low) }
     }
 }
 
@@ -239,20 +209,8 @@ pub fn drain_lru_batches(caller: Caller) {
     unsafe { c::pagewright_drain_lru(caller == Caller::SystemCall) }
 }
 
-/// Wakes the flusher threads.
-pub fn start_writeback() {
-    // SAFETY: the helper has no requirements.
-    unsafe { c::pagewright_start_writeback() }
-}
-
 /// Whether pages that are locked in memory may be moved unasked: `vm.compact_unevictable_allowed`.
 pub fn may_move_locked() -> bool {
     // SAFETY: the helper has no requirements.
     unsafe { c::pagewright_may_move_unevictable() }
-}
-
-/// Has the shrinkers of a node scan about one object in 2^`priority`, and waits until those are free.
-pub fn shrink_slab(node: usize, priority: u8) {
-    // SAFETY: the helper checks the node.
-    unsafe { c::pagewright_shrink_slab(node as i32, priority.min(12).into()) }
 }

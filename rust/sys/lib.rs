@@ -22,6 +22,8 @@ mod refusal;
 pub mod request;
 pub mod scope;
 pub mod settings;
+pub mod trace;
+pub mod vmscan;
 pub mod withheld;
 pub mod worker;
 pub mod zone;

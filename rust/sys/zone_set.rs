@@ -49,6 +49,14 @@ impl ZoneSet {
         unsafe { ZoneSet::filled_by(|zones| c::pagewright_group_zones(group.0, zones)) }
     }
 
+    pub(crate) fn to_raw(self) -> c::pagewright_zones {
+        c::pagewright_zones {
+            nodes: self.nodes,
+            highest: self.highest as u32,
+            cma: self.cma,
+        }
+    }
+
     /// Whether their CMA areas may be used.
     pub fn has_cma(&self) -> bool {
         self.cma

@@ -8,30 +8,20 @@ use proptest::sample::select;
 
 const CAPACITY: usize = 16384;
 
-fn any_folio() -> impl Strategy<Value = Candidate> {
+fn any_folio() -> impl Strategy<Value = Usage> {
     (
-        select(&[Kin::Own, Kin::Confined, Kin::Mobile][..]),
         select(&[Content::Cache, Content::Swappable, Content::Resident][..]),
         select(&[Protection::None, Protection::Low, Protection::Min][..]),
         any::<[bool; 4]>(),
-        0..=200u8,
-        any::<u8>(),
     )
-        .prop_map(
-            |(kin, content, protection, [idle, mapped, unwritten, locked], swappiness, lot)| {
-                Candidate {
-                    kin,
-                    content,
-                    protection,
-                    idle,
-                    mapped,
-                    unwritten,
-                    locked,
-                    swappiness,
-                    lot,
-                }
-            },
-        )
+        .prop_map(|(content, protection, [idle, mapped, unwritten, locked])| Usage {
+            content,
+            protection,
+            idle,
+            mapped,
+            unwritten,
+            locked,
+        })
 }
 
 fn rules(level: Level, [may_move, may_move_locked, has_spare]: [bool; 3]) -> Rules {
@@ -43,65 +33,38 @@ fn rules(level: Level, [may_move, may_move_locked, has_spare]: [bool; 3]) -> Rul
     }
 }
 
-fn frees(action: Action) -> bool {
-    matches!(action, Action::Reclaim | Action::Force)
-}
-
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(20000))]
 
     #[test]
-    fn linuxs_protections_hold_at_every_level(folio in any_folio(), level in select(&Level::ALL[..]), flags: [bool; 3]) {
+    fn linuxs_protections_hold_at_every_level(folio in any_folio(), is_mobile: bool, level in select(&Level::ALL[..]), flags: [bool; 3]) {
         let rules = rules(level, flags);
-        let action = rules.judge(&folio);
+        let action = rules.judge(&folio, is_mobile);
         if action == Action::Move {
-            prop_assert!(rules.may_move && folio.kin == Kin::Mobile && (!folio.locked || rules.may_move_locked));
+            prop_assert!(rules.may_move && is_mobile && (!folio.locked || rules.may_move_locked));
         }
-        if frees(action) {
+        if action == Action::Reclaim {
             prop_assert!(!folio.locked && folio.content != Content::Resident && folio.protection != Protection::Min);
             prop_assert!(folio.protection != Protection::Low || level >= Level::Low);
-            prop_assert!(level >= Level::Active || folio.content == Content::Cache && folio.idle && !folio.unwritten);
-            prop_assert!(level > Level::Active || folio.content == Content::Cache || folio.swappiness > 0);
-            prop_assert!(level > Level::OthersCache || folio.kin != Kin::Own);
+            prop_assert!(level >= Level::Forced || folio.content == Content::Cache && folio.idle && !folio.unwritten);
         }
     }
 
     #[test]
-    fn nothing_that_could_go_is_left_before_a_kill(folio in any_folio(), flags: [bool; 3]) {
+    fn nothing_that_could_go_is_left_before_a_kill(folio in any_folio(), is_mobile: bool, flags: [bool; 3]) {
         let can_go = !folio.locked && folio.content != Content::Resident && folio.protection != Protection::Min;
-        let action = rules(Level::Slab, flags).judge(&folio);
-        prop_assert!(!can_go || matches!(action, Action::Force | Action::Move | Action::Await));
+        prop_assert!(!can_go || rules(Level::Slab, flags).judge(&folio, is_mobile) != Action::Leave);
     }
 }
 
 #[test]
-fn swappiness_weighs_anonymous_pages_against_cache() {
-    let taken = |content, swappiness| {
-        let folio = |lot| Candidate {
-            kin: Kin::Own,
-            content,
-            protection: Protection::None,
-            idle: false,
-            mapped: true,
-            unwritten: false,
-            locked: false,
-            swappiness,
-            lot,
-        };
-        (0..=255)
-            .filter(|&lot| frees(rules(Level::Active, [true; 3]).judge(&folio(lot))))
-            .count()
-    };
-    let both = |swappiness| {
-        (
-            taken(Content::Swappable, swappiness),
-            taken(Content::Cache, swappiness),
-        )
-    };
-    assert_eq!(
-        [0, 40, 100, 200].map(both),
-        [(0, 256), (64, 256), (256, 256), (256, 0)]
-    );
+fn linux_looks_at_more_of_its_lists_only_while_it_finds_too_little() {
+    let (mut ladder, marks) = (Ladder::at(Level::Lists, 0), Watermarks::new(CAPACITY, 1024));
+    let priorities = [0, 1, marks.batch, marks.low, 0].map(|freed| {
+        ladder.after(Lap { freed, unwritten: 0 }, Level::Lists, CAPACITY, marks);
+        ladder.priority()
+    });
+    assert_eq!(priorities, [11, 10, 10, 10, 9]);
 }
 
 /// The steps of a ladder whose every lap comes to `lap`.
@@ -121,7 +84,7 @@ fn poor_laps_climb_through_every_level_up_to_the_limit() {
             .iter()
             .map(|step| step.0)
             .collect();
-        assert!(levels.len() < 12);
+        assert!(levels.len() < 24);
         levels.dedup();
         assert_eq!(levels, Level::ALL[..=place]);
     }
@@ -134,7 +97,7 @@ fn poor_laps_climb_through_every_level_up_to_the_limit() {
     );
     assert!(good
         .iter()
-        .all(|&step| step == (Level::OthersCache, Next::Lap)));
+        .all(|&step| step == (Level::IdleCache, Next::Lap)));
 }
 
 #[test]
@@ -158,8 +121,8 @@ fn a_kill_waits_thirty_seconds_for_a_dirty_page() {
 
 #[test]
 fn the_ladder_starts_over_once_an_eighth_is_freed() {
-    let mut ladder = Ladder::at(Level::Referenced, 0);
-    assert!(!ladder.note(CAPACITY / 8, CAPACITY) && ladder.level == Level::Referenced);
+    let mut ladder = Ladder::at(Level::Forced, 0);
+    assert!(!ladder.note(CAPACITY / 8, CAPACITY) && ladder.level == Level::Forced);
     assert!(ladder.note(1, CAPACITY) && ladder == Ladder::default());
 }
 

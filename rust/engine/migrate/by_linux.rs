@@ -124,7 +124,7 @@ pub(crate) fn compact(job: &mut Compaction<'_>, pfn: Pfn, need: Need) -> bool {
     // Linux's scanner does not know which frames are withheld.
     let is_placed = is_in_the_way && group.wider_ones().any(|wider| find(wider, None));
     if is_placed || is_in_the_way && !withheld::is_active() {
-        group.announce(Counter::Outside, 1);
+        group.count_outside(1);
         return is_placed;
     }
     group.count(Counter::MoveRefused, 1);

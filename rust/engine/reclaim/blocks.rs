@@ -18,7 +18,7 @@ const BACKOFF_MS: u64 = 1000;
 pub(super) fn clear(frames: &FrameSet, order: Order) {
     drain_lru_batches(Caller::Allocation);
     frames.drain();
-    let (state, mut scan) = (frames.state(), Scan::new(frames, Level::Move));
+    let (state, mut scan) = (frames.state(), Scan::new(frames, Level::Move, true));
     let blocks = frames
         .zones
         .windows(Pfn(state.block_hand.load(Relaxed)))
@@ -33,7 +33,7 @@ pub(super) fn clear(frames: &FrameSet, order: Order) {
             continue;
         }
         let mut rest = block.iter();
-        while scan.batch(&mut rest, frames.marks.batch).next.is_some() {}
+        while scan.batch(&mut rest, &mut |_| false).next.is_some() {}
         state.block_hand.store(block.end.0, Relaxed);
         *(if block.iter().all(frame_is_free) {
             &mut cleared

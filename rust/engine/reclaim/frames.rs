@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The frames in which room is to be made, and how full they are.
 
-use pagewright_core::reclaim::{Kin, Level, Watermarks};
+use pagewright_core::reclaim::{Level, Watermarks};
 use pagewright_core::{Index, MigrateType, Pfn, Placement, Shared};
 use pagewright_sys::rcu;
 use pagewright_sys::worker;
@@ -10,7 +10,6 @@ use pagewright_sys::zone_set::ZoneSet;
 
 use crate::group::{Group, Standing};
 use crate::indexes;
-use crate::owner::Owner;
 use crate::reclaim_state::{Job, ReclaimState};
 use crate::withheld::{self, open_above};
 
@@ -66,7 +65,7 @@ impl FrameSet {
     /// Asks for what may be done while nobody waits.
     pub(super) fn wake_in_background(&self) {
         if !self.state().resting.is_ahead() {
-            self.wake(Job::Pages(Level::Active));
+            self.wake(Job::Pages(Level::Lists));
         }
     }
 
@@ -95,7 +94,7 @@ impl FrameSet {
             });
             let allowed = match self.is_withheld() {
                 true => usize::MAX,
-                false if level <= Level::OwnCache => {
+                false if level == Level::IdleCache => {
                     open_above(&self.zones, zone, zone.pages().low)
                 }
                 false => open_above(&self.zones, zone, zone.pages().min / 2),
@@ -125,15 +124,11 @@ impl FrameSet {
         }
     }
 
+    /// Whether a group has no frames but these. The pages of any other can be moved out.
     #[inline(never)]
-    pub(super) fn kin(&self, owner: Owner) -> Kin {
+    pub(super) fn confines(&self, group: Group) -> bool {
         let within = |own: &Shared<Placement>| own.frames().within(self.placement.frames());
-        let is_confined = |group: &Group| rcu::read(|rcu| group.frames(rcu).is_some_and(within));
-        match owner.group().filter(is_confined) {
-            None => Kin::Mobile,
-            Some(group) if group.is_under(self.group) => Kin::Own,
-            Some(_) => Kin::Confined,
-        }
+        group.is_confined() && rcu::read(|rcu| group.frames(rcu).is_some_and(within))
     }
 
     /// The frames, once round from `start` and back to it.

@@ -8,6 +8,7 @@
 mod blocks;
 pub(crate) mod crowding;
 mod frames;
+mod refill;
 mod scan;
 mod victim;
 mod waiter;

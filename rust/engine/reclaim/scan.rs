@@ -1,15 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Frees frames a batch at a time. Linux's LRU lists know nothing of frames, so the folios that are
-//! in the way are found by address, and judged by what those lists say of them.
+//! Finds the folios that are in the way by their frames, and frees those a batch at a time.
 
-use pagewright_core::reclaim::{Action, Candidate, Content, Kin, Level, Rules, Watermarks};
+use pagewright_core::reclaim::{Action, Level, Rules, Watermarks};
 use pagewright_core::{Order, Pfn, PfnRange};
 use pagewright_sys::folio::{self, Batch, Folio};
 use pagewright_sys::gfp::Gfp;
-use pagewright_sys::machine::now_ms;
+use pagewright_sys::zone::{frame_kind, FrameKind};
 
 use super::frames::FrameSet;
-use crate::group::Counter;
+use crate::group::{Counter, Group};
 use crate::owner::{self, Owner};
 
 /// The most frames that are looked at while folios are off their lists.
@@ -23,106 +22,66 @@ pub(super) struct Harvest {
     pub(super) freed: usize,
     /// The pages of cache that are dirty or under writeback.
     pub(super) unwritten: usize,
+    /// Whether some pages would not move.
+    pub(super) is_stuck: bool,
 }
+
+/// The frames of the folios that a batch has tried to move.
+type Sources = [Option<Pfn>; Watermarks::LARGEST_BATCH];
 
 pub(super) struct Scan<'a> {
     frames: &'a FrameSet,
     rules: Rules,
-    /// What the caller may do to reclaim.
-    gfp: Gfp,
-    seed: usize,
-    /// Neighbouring frames mostly have one owner.
-    last_kin: Option<(Owner, Kin)>,
+    /// Whether it takes idle cache from the confined groups too, instead of leaving that to Linux.
+    takes_all_cache: bool,
+    /// Neighbouring frames mostly have one owner. This is the last one, and whether it is mobile.
+    last: Option<(Owner, bool)>,
 }
 
 impl<'a> Scan<'a> {
-    /// A scan by the worker.
-    pub(super) fn new(frames: &'a FrameSet, level: Level) -> Scan<'a> {
-        let may_move_locked = folio::may_move_locked();
-        let rules = Rules {
-            level,
-            may_move: true,
-            may_move_locked,
-            has_spare: frames.has_spare(),
-        };
-        Scan::with(frames, rules, Gfp::KERNEL)
-    }
-
-    /// A scan by a task that allocates with `gfp`. It takes idle, clean cache and nothing else.
-    pub(super) fn direct(frames: &'a FrameSet, level: Level, gfp: Gfp) -> Scan<'a> {
-        let level = level.min(Level::OwnCache);
-        Scan::with(
-            frames,
-            Rules {
-                level,
-                may_move: false,
-                may_move_locked: false,
-                has_spare: false,
-            },
-            gfp,
-        )
-    }
-
-    fn with(frames: &'a FrameSet, rules: Rules, gfp: Gfp) -> Scan<'a> {
+    pub(super) fn new(frames: &'a FrameSet, level: Level, takes_all_cache: bool) -> Scan<'a> {
         Scan {
             frames,
-            rules,
-            gfp,
-            seed: (now_ms() as usize) << 20,
-            last_kin: None,
+            rules: Rules {
+                level,
+                may_move: true,
+                may_move_locked: folio::may_move_locked(),
+                has_spare: frames.has_spare(),
+            },
+            takes_all_cache,
+            last: None,
         }
     }
 
+    /// Whether a frame's owner has frames elsewhere.
     #[inline(always)]
-    fn concerns(&mut self, pfn: Pfn) -> bool {
-        let kin = self.kin(pfn);
-        self.rules.concerns(kin)
-    }
-
-    #[inline(always)]
-    fn kin(&mut self, pfn: Pfn) -> Kin {
-        match (self.last_kin, owner::of(pfn)) {
-            (Some((last, kin)), owner) if last == owner => kin,
-            (_, owner) => self.last_kin.insert((owner, self.frames.kin(owner))).1,
+    fn is_mobile(&mut self, pfn: Pfn) -> bool {
+        match (self.last, owner::of(pfn)) {
+            (Some((last, is_mobile)), owner) if last == owner => is_mobile,
+            (_, owner) => {
+                let is_confined = owner.group().is_some_and(|it| self.frames.confines(it));
+                self.last.insert((owner, !is_confined)).1
+            }
         }
     }
 
     /// The folio in a frame, and what is to become of it.
+    #[inline(always)]
     pub(super) fn judge(&mut self, pfn: Pfn) -> Option<(Folio, Action)> {
-        let kin = self.kin(pfn);
-        let folio = if kin == Kin::Mobile {
-            Folio::movable_at(pfn)
-        } else {
-            Folio::at(pfn)
+        let is_mobile = self.is_mobile(pfn);
+        let folio = match is_mobile {
+            true => Folio::movable_at(pfn),
+            false if self.rules.level >= Level::Forced => Folio::at(pfn),
+            false if self.takes_all_cache && frame_kind(pfn) == FrameKind::Cache => Folio::at(pfn),
+            false => None,
         }?;
-        let usage = folio.usage(self.frames.group.id());
-        let candidate = Candidate {
-            kin,
-            content: match (usage.needs_swap, usage.can_swap) {
-                (false, _) => Content::Cache,
-                (true, true) => Content::Swappable,
-                (true, false) => Content::Resident,
-            },
-            protection: usage.protection,
-            idle: usage.idle,
-            mapped: usage.mapped,
-            unwritten: folio.is_unwritten(),
-            locked: folio.is_unevictable(),
-            swappiness: usage.swappiness,
-            lot: ((pfn.0 ^ self.seed).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8,
-        };
-        let helps = !folio.is_pinned() && (!usage.cma || self.frames.zones.has_cma());
-        Some((
-            folio,
-            if helps {
-                self.rules.judge(&candidate)
-            } else {
-                Action::Leave
-            },
-        ))
+        let usage = folio.usage(self.frames.group.id(), &self.frames.zones);
+        let action = usage.map_or(Action::Leave, |it| self.rules.judge(&it, is_mobile));
+        Some((folio, action))
     }
 
     /// The same, except that a large folio is split rather than moved with frames that nobody needs.
+    #[inline(always)]
     fn judge_piece(&mut self, pfn: Pfn) -> Option<(Folio, Action)> {
         let (folio, action) = self.judge(pfn)?;
         if action == Action::Move
@@ -135,71 +94,84 @@ impl<'a> Scan<'a> {
         Some((folio, action))
     }
 
-    /// Frees about `size` of the next frames, if they have so many that can be.
-    pub(super) fn batch(&mut self, frames: &mut dyn Iterator<Item = Pfn>, size: usize) -> Harvest {
-        let (mut harvest, mut sources) =
-            (Harvest::default(), [Pfn::MAX; Watermarks::LARGEST_BATCH]);
-        let (mut to_move, mut moved, mut reclaimed) = (0, 0, 0);
-        Batch::with(|moving| {
-            Batch::with(|going| {
-                let (mut held, mut seen, mut places) = (0, PfnRange::EMPTY, sources.iter_mut());
+    /// Frees a batch of the next frames, if they have so many that can be.
+    ///
+    /// A page cannot move while the rest of its owner's frames are full. `make_room` is then called
+    /// with that group, and tells whether it has freed any. What still stays is judged again, as if
+    /// it had nowhere to go.
+    pub(super) fn batch(
+        &mut self,
+        frames: &mut dyn Iterator<Item = Pfn>,
+        make_room: &mut dyn FnMut(Group) -> bool,
+    ) -> Harvest {
+        let mut sources = Sources::default();
+        let mut harvest = self.free(frames, &mut sources);
+        if harvest.is_stuck {
+            let (mut last, mut has_room) = (None, false);
+            for owner in sources.iter().flatten().map(|&pfn| owner::of(pfn)) {
+                let is_new = last.replace(owner) != Some(owner);
+                has_room |= is_new && owner.group().is_some_and(&mut *make_room);
+            }
+            harvest.is_stuck = !has_room || self.retry(&mut sources, &mut harvest);
+        }
+        if harvest.is_stuck {
+            self.rules.may_move = false;
+            self.retry(&mut sources, &mut harvest);
+            self.rules.may_move = true;
+        }
+        harvest
+    }
+
+    /// Goes over the pages that stayed, and tells whether some still would not move.
+    fn retry(&mut self, sources: &mut Sources, harvest: &mut Harvest) -> bool {
+        for source in sources.iter_mut() {
+            *source = source.filter(|&pfn| self.is_mobile(pfn));
+        }
+        let rest = self.free(&mut sources.iter().flatten().copied(), &mut []);
+        harvest.freed += rest.freed;
+        harvest.unwritten += rest.unwritten;
+        rest.is_stuck
+    }
+
+    #[inline(never)]
+    fn free(&mut self, frames: &mut dyn Iterator<Item = Pfn>, sources: &mut [Option<Pfn>]) -> Harvest {
+        let (mut harvest, mut places) = (Harvest::default(), sources.iter_mut());
+        let (mut to_move, mut to_reclaim, mut seen) = (0, 0, PfnRange::EMPTY);
+        let (moved, reclaimed) = Batch::with(|moving| {
+            let reclaimed = Batch::with(|going| {
                 for pfn in frames.take(STRETCH) {
                     harvest.next = Some(pfn + 1);
-                    if seen.contains(pfn) || !self.concerns(pfn) {
-                        continue;
-                    }
-                    let Some((folio, action)) = self.judge_piece(pfn) else {
+                    let judged = (!seen.contains(pfn)).then(|| self.judge_piece(pfn));
+                    let Some((folio, action)) = judged.flatten() else {
                         continue;
                     };
                     seen = folio.frames();
                     match action {
                         Action::Leave => {}
                         Action::Await => harvest.unwritten += seen.len(),
-                        Action::Age => folio.age(),
-                        Action::Reclaim | Action::Force => {
-                            held += if going.add(folio) { seen.len() } else { 0 }
-                        }
+                        Action::Reclaim => to_reclaim += usize::from(going.add(folio)) * seen.len(),
                         Action::Move => {
-                            let pages = if moving.add(folio) { seen.len() } else { 0 };
-                            (held, to_move) = (held + pages, to_move + pages);
+                            to_move += usize::from(moving.add(folio)) * seen.len();
                             if let Some(place) = places.next() {
-                                *place = pfn;
+                                *place = Some(pfn);
                             }
                         }
                     }
-                    if held >= size {
+                    if to_move + to_reclaim >= self.frames.marks.batch {
                         break;
                     }
                 }
-                if held > to_move {
-                    reclaimed = going.reclaim(self.gfp, self.rules.level >= Level::Referenced);
-                }
+                (to_reclaim > 0).then(|| going.reclaim(Gfp::KERNEL, self.rules.level))
             });
-            if to_move > 0 {
-                moved = moving.evict(self.frames.group.id());
-            }
+            let moved = (to_move > 0).then(|| moving.evict(self.frames.group.id()));
+            (moved.unwrap_or(0), reclaimed.unwrap_or(0))
         });
         self.frames.group.count(Counter::Evicted, moved);
         self.frames.group.count(Counter::Reclaimed, reclaimed);
-        harvest.freed = moved + reclaimed;
-        if moved < to_move {
-            let rest = self.without_moving(&sources);
-            (harvest.freed, harvest.unwritten) = (
-                harvest.freed + rest.freed,
-                harvest.unwritten + rest.unwritten,
-            );
+        Harvest {
+            freed: moved + reclaimed,
+            is_stuck: moved < to_move,
+            ..harvest
         }
-        harvest
-    }
-
-    /// What would not move is judged again, as if it had nowhere to go.
-    fn without_moving(&mut self, sources: &[Pfn]) -> Harvest {
-        let frames = self.frames;
-        let stayed = |pfn: &Pfn| *pfn != Pfn::MAX && frames.kin(owner::of(*pfn)) == Kin::Mobile;
-        let rules = Rules {
-            may_move: false,
-            ..self.rules
-        };
-        Scan { rules, ..*self }.batch(&mut sources.iter().copied().filter(stayed), sources.len())
     }
 }

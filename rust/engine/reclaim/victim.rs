@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Who pays when nothing more can be freed: whoever fills the frames.
 
-use pagewright_core::reclaim::{Fillers, Kin};
+use pagewright_core::reclaim::Fillers;
 use pagewright_core::text::Line;
 use pagewright_core::{Dimension, GroupId, Order, Pfn};
 use pagewright_sys::cgroup::Path;
@@ -32,23 +32,23 @@ pub(super) fn survey(frames: &FrameSet) -> Survey {
         .flat_map(|window| window.iter())
     {
         let owner = owner::of(pfn);
-        let (kin, domain) = match last {
-            Some((known, facts)) if known == owner => facts,
+        // The owner's domain, if it is confined to the frames.
+        let domain = match last {
+            Some((known, domain)) if known == owner => domain,
             _ => {
-                last.insert((owner, (frames.kin(owner), owner.group().map(Group::domain))))
-                    .1
+                let confined = owner.group().filter(|&group| frames.confines(group));
+                last.insert((owner, confined.map(Group::domain))).1
             }
         };
-        match (frames.placement.contains(pfn, Order::PAGE), kin) {
+        match (frames.placement.contains(pfn, Order::PAGE), domain) {
             (true, _) if owner == Owner::INTRUDER => stuck += usize::from(!frame_is_free(pfn)),
-            (false, Kin::Mobile | Kin::Confined) => {}
-            (false, Kin::Own) => outside += usize::from(Folio::movable_at(pfn).is_some()),
-            (true, Kin::Mobile) => stuck += usize::from(Folio::movable_at(pfn).is_some()),
+            (true, None) => stuck += usize::from(Folio::movable_at(pfn).is_some()),
             // A confined group's page tables and other kernel pages have its record too.
-            _ if frame_is_free(pfn) => {}
-            (true, _) => domain
-                .into_iter()
-                .for_each(|domain| fillers.add(domain.id(), 1)),
+            (true, Some(domain)) if !frame_is_free(pfn) => fillers.add(domain.id(), 1),
+            (false, Some(domain)) if domain.is_under(frames.group) => {
+                outside += usize::from(Folio::movable_at(pfn).is_some())
+            }
+            _ => {}
         }
     }
     Survey {

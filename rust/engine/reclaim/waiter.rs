@@ -4,21 +4,19 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use pagewright_core::reclaim::Level;
-use pagewright_core::{Order, Pfn};
+use pagewright_core::Order;
 use pagewright_sys::gfp::Gfp;
 use pagewright_sys::machine::{now_ms, task_can_back_out, task_is_dying, task_is_exiting};
 use pagewright_sys::request::{AllocRequest, Kill, OomLock, Pages};
+use pagewright_sys::trace;
 
 use super::frames::FrameSet;
-use super::scan::Scan;
 use super::victim;
 use crate::group::{Counter, Group};
+use crate::idle_cache::IdleCache;
 use crate::reclaim_state::{Job, Pass};
 
-/// What a task does itself before each wait: it looks into so many windows, at so many frames, and
-/// frees so many pages.
-const DIRECT_WINDOWS: usize = 64;
-const DIRECT_FRAMES: usize = 512;
+/// So many pages of idle cache a task drops by itself before each wait.
 const DIRECT_PAGES: usize = 8;
 /// The longest sleep between two tries.
 const NAP_MS: u32 = 20;
@@ -102,6 +100,7 @@ impl<'a> Waiter<'a> {
             return Step::Fail;
         }
         if !core::mem::replace(&mut self.announced, true) {
+            trace::wait(self.group.id(), request.order());
             self.group.announce(Counter::Full, 1);
         }
         self.for_page(&frames, retry)
@@ -113,20 +112,19 @@ impl<'a> Waiter<'a> {
         let request = self.request;
         let may_wait = request.gfp().has(Gfp::BLOCK) && !request.in_reclaim();
         if may_wait && self.limit() == Level::Slab && request.order() == Order::PAGE {
-            let frames = FrameSet::of(self.group, request.zones());
-            frames
-                .iter()
-                .for_each(|frames| self.reclaim_directly(frames));
+            if let Some(frames) = FrameSet::of(self.group, request.zones()) {
+                self.reclaim_directly(&frames);
+            }
         }
     }
 
-    /// Neither a move nor readahead is worth anyone's active pages.
+    /// Neither a move nor readahead is worth more than the worker does unasked.
     fn limit(&self) -> Level {
         let is_needed = self.purpose == Purpose::NewPage && !self.request.gfp().has(Gfp::NORETRY);
         if is_needed {
             Level::Slab
         } else {
-            Level::Move
+            Level::Lists
         }
     }
 
@@ -184,6 +182,9 @@ impl<'a> Waiter<'a> {
         let (state, limit) = (frames.state(), self.limit());
         let (seen, since) = (state.news.count(), self.since(frames));
         let is_needed = limit == Level::Slab;
+        if !is_needed && state.dry.is_ahead() {
+            return Step::Fail;
+        }
         if is_needed && state.take_credit() {
             return Step::Spill;
         }
@@ -200,9 +201,6 @@ impl<'a> Waiter<'a> {
         if let Some(pages) = retry() {
             return Step::Found(pages);
         }
-        if !is_needed && state.dry.is_ahead() {
-            return Step::Fail;
-        }
         if self.has_lost_patience(frames) || !frames.wake(Job::Pages(limit)) {
             return if is_needed { Step::Spill } else { Step::Fail };
         }
@@ -211,20 +209,14 @@ impl<'a> Waiter<'a> {
     }
 
     fn reclaim_directly(&self, frames: &FrameSet) {
-        let state = frames.state();
-        let mut next = Pfn(state.hand.load(Relaxed));
-        let windows = frames
-            .zones
-            .windows(next)
-            .take(DIRECT_WINDOWS)
-            .inspect(|window| next = window.end);
-        let mut stretch = windows
-            .flat_map(|window| frames.placement.frames_in(window))
-            .take(DIRECT_FRAMES);
-        let harvest = Scan::direct(frames, state.ladder().level, self.request.gfp())
-            .batch(&mut stretch, DIRECT_PAGES);
-        drop(stretch);
-        state.hand.store(harvest.next.unwrap_or(next).0, Relaxed);
+        let cache = IdleCache {
+            group: frames.group,
+            frames: &frames.placement,
+            hand: &frames.state().hand,
+            pages: DIRECT_PAGES,
+            takes_overhang: true,
+        };
+        cache.drop_for(self.request);
     }
 
     fn has_lost_patience(&mut self, frames: &FrameSet) -> bool {

@@ -101,6 +101,20 @@ struct pagewright_zones {
 	bool cma;
 };
 
+/* One round of Linux's reclaim, which takes only pages in some frames. */
+struct pagewright_shrink {
+	bool (*is_wanted)(void *closure, unsigned long pfn);
+	void *closure;
+	struct pagewright_zones zones;
+	unsigned int needy;		/* the group that needs the frames */
+	unsigned int priority;
+	unsigned long pages;
+	bool may_swap;
+	/* These are added to. */
+	unsigned long freed;
+	unsigned long unwritten;
+};
+
 enum pagewright_oom {
 	PAGEWRIGHT_OOM_KILLED,
 	PAGEWRIGHT_OOM_DYING,
@@ -128,7 +142,13 @@ void pagewright_request_zones(struct pagewright_request *request, struct pagewri
 bool pagewright_request_forget_policy(struct pagewright_request *request);
 struct page *pagewright_isolate_picked(struct zone *zone, unsigned int order,
 				       struct pagewright_picker *picker);
-unsigned long pagewright_reclaim(struct list_head *folios, gfp_t gfp, bool ignore_references);
+unsigned long pagewright_reclaim(struct list_head *folios, gfp_t gfp, bool ignore_references,
+				 bool breaks_low);
+void pagewright_shrink_group(unsigned int group, struct pagewright_shrink *job);
+bool pagewright_group_has_lists(unsigned int group);
+bool pagewright_is_own_memcg(struct mem_cgroup *memcg, unsigned int group);
+void pagewright_calculate_protection(struct mem_cgroup *memcg);
+void pagewright_trace_kill(struct task_struct *victim);
 unsigned long pagewright_migrate_to_stay(struct list_head *folios);
 void pagewright_shrink_slab(int nid, int priority);
 bool pagewright_may_move_unevictable(void);

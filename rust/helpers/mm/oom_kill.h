@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
-/* Part of mm/oom_kill.c: Linux's choice of victim, among the processes of some groups only. */
+/* Part of mm/oom_kill.c: says which processes Linux may kill for some frames. */
 #ifdef CONFIG_PAGEWRIGHT
 
 #include <linux/pagewalk.h>
@@ -9,6 +9,7 @@
 struct victims {
 	bool (*eligible)(void *closure, unsigned int group);
 	void *closure;
+	/* NULL if it is the machine that is full. */
 	const char *message;
 };
 
@@ -23,53 +24,45 @@ static bool is_among(struct task_struct *process, const struct victims *victims)
 	return false;
 }
 
-static enum pagewright_oom choose_among(struct oom_control *oc, const struct victims *victims)
-{
-	struct task_struct *process;
+/* Those whose death would free the frames that are short, if not all would. oom_lock guards it. */
+static const struct victims *only_victims;
 
-	oc->chosen_points = LONG_MIN;
-	guard(rcu)();
-	for_each_process(process)
-		if (is_among(process, victims) && oom_evaluate_task(process, oc))
-			return PAGEWRIGHT_OOM_DYING;
-	return oc->chosen ? PAGEWRIGHT_OOM_KILLED : PAGEWRIGHT_OOM_NOBODY;
+bool pagewright_oom_eligible(struct task_struct *process)
+{
+	return !only_victims || is_among(process, only_victims);
 }
 
-static int kill_member(struct task_struct *task, void *arg)
+/* Prints the line that names the victim, if it is not the machine that is full. */
+bool pagewright_oom_reports(struct task_struct *victim)
 {
-	const struct victims *victims = arg;
+	if (!only_victims || !only_victims->message)
+		return false;
+	pr_info("oom-kill:constraint=CONSTRAINT_PALLOC,task=%s,pid=%d,uid=%d\n", victim->comm,
+		victim->pid, from_kuid(&init_user_ns, task_uid(victim)));
+	return true;
+}
 
-	return is_among(task, victims) ? oom_kill_memcg_member(task, (void *)victims->message) : 0;
+static void select_among(struct oom_control *oc, const struct victims *victims)
+{
+	lockdep_assert_held(&oom_lock);
+	only_victims = victims;
+	select_bad_process(oc);
+	only_victims = NULL;
 }
 
 /* Kills the chosen process, and those of @victims that memory.oom.group ties to it. */
-static void kill_among(struct oom_control *oc, struct victims *victims)
+static enum pagewright_oom kill_among(struct oom_control *oc, const struct victims *victims)
 {
-	struct mem_cgroup *tied;
-	bool leaving;
-
-	task_lock(oc->chosen);
-	leaving = task_will_free_mem(oc->chosen);
-	if (leaving) {
-		mark_oom_victim(oc->chosen);
-		queue_oom_reaper(oc->chosen);
-	}
-	task_unlock(oc->chosen);
-	if (leaving) {
-		put_task_struct(oc->chosen);
-		return;
-	}
-	tied = mem_cgroup_get_oom_group(oc->chosen, NULL);
-	__oom_kill_process(oc->chosen, victims->message);
-	if (tied) {
-		memcg_memory_event(tied, MEMCG_OOM_GROUP_KILL);
-		mem_cgroup_print_oom_group(tied);
-		mem_cgroup_scan_tasks(tied, kill_member, victims);
-		mem_cgroup_put(tied);
-	}
+	if (!oc->chosen)
+		return PAGEWRIGHT_OOM_NOBODY;
+	if (oc->chosen == (void *)-1UL)
+		return PAGEWRIGHT_OOM_DYING;
+	pagewright_trace_kill(oc->chosen);
+	only_victims = victims;
+	oom_kill_process(oc, victims->message ?: "Out of memory");
+	only_victims = NULL;
+	return PAGEWRIGHT_OOM_KILLED;
 }
-
-static DEFINE_RATELIMIT_STATE(kill_reports, DEFAULT_RATELIMIT_INTERVAL, DEFAULT_RATELIMIT_BURST);
 
 /* For frames that are full. The caller holds oom_lock. */
 enum pagewright_oom pagewright_oom_kill(struct pagewright_request *request,
@@ -84,22 +77,12 @@ enum pagewright_oom pagewright_oom_kill(struct pagewright_request *request,
 		/* Like a cpuset's, this shortage is not the machine's: only panic_on_oom=2 applies. */
 		.constraint = CONSTRAINT_CPUSET,
 	};
-	enum pagewright_oom outcome;
 
-	lockdep_assert_held(&oom_lock);
 	if (oom_killer_disabled)
 		return PAGEWRIGHT_OOM_NOBODY;
 	check_panic_on_oom(&oc);
-	outcome = choose_among(&oc, &victims);
-	if (outcome != PAGEWRIGHT_OOM_KILLED)
-		return outcome;
-	if (__ratelimit(&kill_reports)) {
-		dump_header(&oc);
-		pr_info("oom-kill:constraint=CONSTRAINT_PALLOC,task=%s,pid=%d,uid=%d\n", oc.chosen->comm,
-			oc.chosen->pid, from_kuid(&init_user_ns, task_uid(oc.chosen)));
-	}
-	kill_among(&oc, &victims);
-	return outcome;
+	select_among(&oc, &victims);
+	return kill_among(&oc, &victims);
 }
 
 static bool uses_open_frames(void *unused, unsigned int group)
@@ -198,21 +181,16 @@ static bool choose_among_spared(struct oom_control *oc, const struct victims *op
 /* For a machine that is full. False leaves the choice to Linux, among all processes. */
 static bool pagewright_oom_in_open(struct oom_control *oc)
 {
-	struct victims victims = { uses_open_frames, NULL, "Out of memory" };
-	enum pagewright_oom outcome;
+	struct victims victims = { uses_open_frames };
 
 	if (!pagewright_withholds() || is_memcg_oom(oc))
 		return false;
-	outcome = choose_among(oc, &victims);
-	if (outcome != PAGEWRIGHT_OOM_KILLED)
-		return outcome == PAGEWRIGHT_OOM_DYING;
+	select_among(oc, &victims);
+	if (!oc->chosen || oc->chosen == (void *)-1UL)
+		return oc->chosen;
 	if (choose_among_spared(oc, &victims)) {
 		put_task_struct(oc->chosen);
 		return true;
-	}
-	if (__ratelimit(&kill_reports)) {
-		dump_header(oc);
-		dump_oom_victim(oc, oc->chosen);
 	}
 	kill_among(oc, &victims);
 	pagewright_hook_killed_in_open();

@@ -1,20 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! What becomes of one folio that is in the way.
+//! The steps by which room is made, and what becomes of one folio that is found by its frame.
 
-/// How much harm reclaim may do. Each level includes those before it.
+/// How much harm making room may do. Each level includes those before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
-    /// Drop others' idle, clean cache.
+    /// Drop the idle, clean cache of those who have frames elsewhere.
     #[default]
-    OthersCache,
-    /// Drop the group's own.
-    OwnCache,
-    /// Move out pages whose owners have frames elsewhere.
+    IdleCache,
+    /// Move their other pages out.
     Move,
-    /// Reclaim active cache and anonymous pages, by swappiness, unless they have just been used.
-    Active,
-    /// Reclaim them even if they have.
-    Referenced,
+    /// Let Linux reclaim from the LRU lists of those who have no frames elsewhere.
+    Lists,
+    /// Reclaim whatever is left in the frames, even if it has just been used.
+    Forced,
     /// Reclaim what `memory.low` protects.
     Low,
     /// Shrink slab caches.
@@ -23,26 +21,14 @@ pub enum Level {
 
 impl Level {
     /// All of them, the mildest first.
-    pub const ALL: [Level; 7] = [
-        Level::OthersCache,
-        Level::OwnCache,
+    pub const ALL: [Level; 6] = [
+        Level::IdleCache,
         Level::Move,
-        Level::Active,
-        Level::Referenced,
+        Level::Lists,
+        Level::Forced,
         Level::Low,
         Level::Slab,
     ];
-}
-
-/// How a folio's owner stands to the frames.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kin {
-    /// It is the group that needs them, or a descendant.
-    Own,
-    /// It is another that has no frames elsewhere.
-    Confined,
-    /// It has frames elsewhere.
-    Mobile,
 }
 
 /// What a folio holds.
@@ -67,11 +53,9 @@ pub enum Protection {
     Min,
 }
 
-/// A folio in the frames.
+/// What Linux says of a folio.
 #[derive(Clone, Copy, Debug)]
-pub struct Candidate {
-    /// See [`Kin`].
-    pub kin: Kin,
+pub struct Usage {
     /// See [`Content`].
     pub content: Content,
     /// See [`Protection`].
@@ -84,31 +68,23 @@ pub struct Candidate {
     pub unwritten: bool,
     /// Whether it is locked in memory.
     pub locked: bool,
-    /// Its cgroup's, from 0 to 200.
-    pub swappiness: u8,
-    /// A random number, drawn anew for each lap.
-    pub lot: u8,
 }
 
-/// What is done with a [`Candidate`].
+/// What is done with a folio.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     /// Nothing.
     Leave,
     /// Nothing yet: it can be dropped once it has been written.
     Await,
-    /// It is made idle, and so is dropped on the next lap unless it is used meanwhile.
-    Age,
     /// It is migrated out of the frames.
     Move,
-    /// It is reclaimed, unless a process has used it since the last look.
+    /// It is reclaimed.
     Reclaim,
-    /// It is reclaimed regardless.
-    Force,
 }
 
-/// What a scan may do.
-#[derive(Clone, Copy, Debug)]
+/// What a scan may do. The default only drops idle, clean cache.
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Rules {
     /// See [`Level`].
     pub level: Level,
@@ -121,15 +97,9 @@ pub struct Rules {
 }
 
 impl Rules {
-    /// Whether any folio of such an owner could be taken. This saves looking at the folio.
-    pub fn concerns(&self, kin: Kin) -> bool {
-        kin != Kin::Own || self.level >= Level::OwnCache
-    }
-
-    /// Decides on one folio.
-    pub fn judge(&self, folio: &Candidate) -> Action {
-        let movable =
-            folio.kin == Kin::Mobile && self.may_move && (!folio.locked || self.may_move_locked);
+    /// Decides on one folio. It `is_mobile` if its owner has frames elsewhere, or may have.
+    pub fn judge(&self, folio: &Usage, is_mobile: bool) -> Action {
+        let movable = is_mobile && self.may_move && (!folio.locked || self.may_move_locked);
         let is_protected = match folio.protection {
             Protection::None => false,
             Protection::Low => self.level < Level::Low,
@@ -137,30 +107,16 @@ impl Rules {
         };
         let reclaimable = !folio.locked && !is_protected && folio.content != Content::Resident;
         let is_cache = reclaimable && folio.content == Content::Cache;
-        // Another's mapped page may be in use for all that its list says, and can often be moved.
+        // A mapped page may be in use for all that its list says, so a move is better.
         let is_idle_cache =
-            is_cache && folio.idle && !folio.unwritten && (!folio.mapped || folio.kin == Kin::Own);
+            is_cache && folio.idle && !folio.unwritten && !(folio.mapped && is_mobile);
         match self.level {
-            _ if !self.concerns(folio.kin) => Action::Leave,
             _ if movable && self.has_spare && !folio.locked => Action::Move,
-            level if is_idle_cache && level < Level::Referenced => Action::Reclaim,
-            level if movable && level >= Level::Move && !is_idle_cache => Action::Move,
+            _ if is_idle_cache => Action::Reclaim,
+            level if movable && level >= Level::Move => Action::Move,
             _ if is_cache && folio.unwritten => Action::Await,
-            level if !reclaimable || level < Level::Active => Action::Leave,
-            Level::Active if !folio.is_drawn() => Action::Leave,
-            Level::Active if is_cache && !folio.mapped => Action::Age,
-            Level::Active => Action::Reclaim,
-            _ => Action::Force,
+            level if reclaimable && level >= Level::Forced => Action::Reclaim,
+            _ => Action::Leave,
         }
-    }
-}
-
-impl Candidate {
-    /// Whether it is this folio's turn. Of cache and anonymous memory, that which swappiness weighs
-    /// more always has its turn, and the other in proportion.
-    fn is_drawn(&self) -> bool {
-        let anonymous = u32::from(self.swappiness.min(200));
-        let (cache, is_cache) = (200 - anonymous, self.content == Content::Cache);
-        u32::from(self.lot) * anonymous.max(cache) < 256 * if is_cache { cache } else { anonymous }
     }
 }

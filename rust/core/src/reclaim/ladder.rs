@@ -3,7 +3,7 @@
 
 use super::{Level, Watermarks};
 
-/// What one lap round the frames came to.
+/// What came of one lap round the frames, or of one round of Linux's reclaim.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Lap {
     /// The pages that it moved out or reclaimed.
@@ -41,6 +41,8 @@ impl Ladder {
     const NAPS: usize = 10;
     /// How many come before a kill, when anything is: 30 seconds.
     const LAST_NAPS: usize = 1500;
+    /// Linux's `DEF_PRIORITY`.
+    const MILDEST_PRIORITY: usize = 12;
 
     /// A ladder where an earlier pass left it.
     pub fn at(level: Level, freed: usize) -> Ladder {
@@ -49,6 +51,11 @@ impl Ladder {
             freed,
             ..Ladder::default()
         }
+    }
+
+    /// At [`Level::Lists`], Linux is to look at one page in two to the power of this.
+    pub fn priority(&self) -> usize {
+        Ladder::MILDEST_PRIORITY.saturating_sub(self.poor_laps)
     }
 
     /// Notes that `pages` have been freed. After an eighth of the capacity there may be cheaper ones
@@ -67,14 +74,17 @@ impl Ladder {
 
     /// Decides what follows a lap that did not free enough, where `limit` is the most harm allowed.
     pub fn after(&mut self, lap: Lap, limit: Level, capacity: usize, marks: Watermarks) -> Next {
+        if self.level == Level::Lists && lap.freed >= marks.batch {
+            self.naps = 0;
+            return Next::Lap;
+        }
         if lap.freed >= marks.low.max(marks.batch) {
             (self.poor_laps, self.naps) = (0, 0);
             return Next::Lap;
         }
         let is_last = self.level == Level::Slab;
         let naps = match lap.unwritten {
-            // Whoever may not reclaim active pages has something else to fall back on.
-            _ if limit < Level::Active || self.level < Level::OwnCache => 0,
+            _ if self.level == Level::IdleCache => 0,
             1.. if is_last => Ladder::LAST_NAPS,
             pages if pages > capacity / 8 => Ladder::NAPS,
             _ => 0,
@@ -83,10 +93,15 @@ impl Ladder {
             self.naps += 1;
             return Next::Writeback;
         }
-        // The first lap over active pages mostly ages them. Before a kill, a second one finds the
-        // pages that were off their lists for a moment.
+        let laps = match self.level {
+            // One for each priority, and two more because a round may do nothing but age pages.
+            Level::Lists => Ladder::MILDEST_PRIORITY + 3,
+            // Before a kill, a second lap finds the pages that were off their lists for a moment.
+            Level::Slab => 2,
+            _ => 1,
+        };
         self.poor_laps += 1;
-        if self.poor_laps < 2 && (self.level == Level::Active || is_last) {
+        if self.poor_laps < laps {
             return Next::Lap;
         }
         self.poor_laps = 0;

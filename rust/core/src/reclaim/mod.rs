@@ -6,7 +6,7 @@ mod harm;
 mod ladder;
 
 pub use fillers::Fillers;
-pub use harm::{Action, Candidate, Content, Kin, Level, Protection, Rules};
+pub use harm::{Action, Content, Level, Protection, Rules, Usage};
 pub use ladder::{Ladder, Lap, Next};
 
 /// How many free frames a placement is to have.
