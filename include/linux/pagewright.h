@@ -166,16 +166,16 @@ bool pagewright_hook_holds_block(unsigned long pfn, unsigned int zone);
 bool pagewright_hook_is_scattered(unsigned long pfn);
 
 /* Implemented in Rust: see rust/sys/withheld.rs. */
-bool pagewright_hook_fits_open(unsigned int order);
+bool pagewright_hook_fits_common(unsigned int order);
 bool pagewright_hook_is_withheld(unsigned long pfn, unsigned int order);
 bool pagewright_hook_is_closed(unsigned int zone);
 bool pagewright_hook_lacks_block(unsigned int zone, unsigned int order, bool cma);
 unsigned long pagewright_hook_withheld_free(unsigned int zone, bool cma);
 unsigned long pagewright_hook_withheld_cache(unsigned int zone);
-unsigned long pagewright_hook_open_share(unsigned int zone, unsigned long pages);
+unsigned long pagewright_hook_common_share(unsigned int zone, unsigned long pages);
 bool pagewright_hook_spares_page(unsigned long pfn);
 bool pagewright_hook_spares_group(unsigned int group);
-void pagewright_hook_killed_in_open(void);
+void pagewright_hook_killed_in_common(void);
 
 bool __pagewright_free_page(struct page *page, unsigned int order);
 void __pagewright_free_unlisted(struct page *page, unsigned int order);
@@ -241,7 +241,7 @@ static inline void pagewright_free_folios(struct folio_batch *folios)
 
 /* Whether Linux keeps blocks of this order out of withheld frames. It does if one fits elsewhere. */
 #define pagewright_filters(order) \
-	(pagewright_withholds() && pagewright_hook_fits_open(order))
+	(pagewright_withholds() && pagewright_hook_fits_common(order))
 
 /* Whether pagewright_hook_next_run() chooses what fills Linux's per-CPU lists of this order. */
 #define pagewright_chooses_runs(order) \
@@ -263,8 +263,8 @@ static inline void pagewright_free_folios(struct folio_batch *folios)
 	(pagewright_withholds() ? pagewright_hook_withheld_free(pagewright_id_of_zone(zone), cma) : 0)
 
 /* A watermark, for the part of the zone that is not withheld. */
-#define pagewright_open_mark(zone, mark) \
-	(pagewright_withholds() ? pagewright_hook_open_share(pagewright_id_of_zone(zone), mark) : (mark))
+#define pagewright_common_mark(zone, mark) \
+	(pagewright_withholds() ? pagewright_hook_common_share(pagewright_id_of_zone(zone), mark) : (mark))
 
 /* What is left of @pages without the withheld page cache, and with @free the withheld free pages. */
 #define pagewright_less_withheld(pages, nid, free) \
@@ -344,7 +344,7 @@ static inline int pagewright_compare_pages(struct page *a, struct page *b)
 #define pagewright_is_closed(zone)			false
 #define pagewright_lacks_block(zone, order, cma)	false
 #define pagewright_withheld_free(zone, cma)		0
-#define pagewright_open_mark(zone, mark)		(mark)
+#define pagewright_common_mark(zone, mark)		(mark)
 #define pagewright_less_withheld(pages, nid, free)	(pages)
 #define pagewright_passes_over(sc, folio)		false
 #define pagewright_spares(sc, folio)			false
@@ -364,7 +364,7 @@ static inline int pagewright_swap_resize(int type, unsigned long slots)
 
 #endif /* CONFIG_PAGEWRIGHT */
 
-/* Linux 7's vm.defrag_mode. It would reclaim in vain for whole pageblocks where none is open. */
+/* Linux 7's vm.defrag_mode. It would reclaim in vain for whole pageblocks where none is common. */
 #define pagewright_defrag_mode() \
 	(defrag_mode && (!pagewright_withholds() || pagewright_filters(pageblock_order)))
 

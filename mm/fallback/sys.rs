@@ -10,7 +10,7 @@ use kernel::ffi::{c_int, c_void};
 use kernel::prelude::*;
 use pagewright_core::{GroupId, ListType, MigrateType, Order, Pfn, PfnRange};
 use pagewright_sys::ffi::{erase, unerase};
-use pagewright_sys::folio::Batch;
+use pagewright_sys::folio::FolioList;
 use pagewright_sys::gfp::Gfp;
 use pagewright_sys::machine::CpusLocked;
 use pagewright_sys::zone::{list_type, migratetype_number, pageblock_order, ZoneLock};
@@ -127,7 +127,7 @@ impl Drop for Target<'_> {
 
 /// Adds the first movable pages of `frames`, which end with a pageblock, to `batch`, as compaction
 /// would. Returns the frame at which it stopped. This sleeps.
-pub fn isolate(batch: &mut Batch<'_>, frames: PfnRange) -> Result<Pfn> {
+pub fn isolate(batch: &mut FolioList<'_>, frames: PfnRange) -> Result<Pfn> {
     let mut reached = frames.start.0;
     // SAFETY: the helper checks the frames, and isolates as the batch's invariant requires.
     to_result(unsafe {
@@ -138,7 +138,7 @@ pub fn isolate(batch: &mut Batch<'_>, frames: PfnRange) -> Result<Pfn> {
 
 /// Migrates a batch to the targets that `find` gives, and adds the pages that went to `moved`. It is
 /// an error if a target is lacking, but not if pages are busy. This sleeps.
-pub fn migrate<F>(batch: &mut Batch<'_>, moved: &mut usize, mut find: F) -> Result
+pub fn migrate<F>(batch: &mut FolioList<'_>, moved: &mut usize, mut find: F) -> Result
 where
     F: for<'a> FnMut(&Source<'a>) -> Option<Target<'a>>,
 {

@@ -2,7 +2,7 @@
 //! Moves user pages out of the kernel's pageblocks, so that it can grow there.
 
 use pagewright_core::{GroupId, MigrateType, Pfn, PfnRange};
-use pagewright_sys::folio::{drain_lru_batches, Batch, Caller};
+use pagewright_sys::folio::{drain_lru_batches, Caller, FolioList};
 use pagewright_sys::gfp::Gfp;
 use pagewright_sys::machine::cond_resched;
 use pagewright_sys::zone::{pageblock_order, LockableZone, Zone};
@@ -66,7 +66,7 @@ pub fn evacuate(pfn: Pfn) -> usize {
 
 fn move_batch(frames: PfnRange) -> Step {
     let mut moved = 0;
-    let reached = Batch::with(|batch| {
+    let reached = FolioList::with(|batch| {
         let reached = sys::isolate(batch, frames).ok()?;
         batch.leave_locked();
         sys::migrate(batch, &mut moved, |source| {

@@ -13,7 +13,7 @@ use pagewright::owner::{self, Owner};
 
 use pagewright_core::pick::{Choice, Search};
 use pagewright_core::{Filter, GroupId, Order, Pfn, PfnRange, Table};
-use pagewright_sys::folio::{drain_lru_batches, Batch, Caller, Folio, MoveGoal};
+use pagewright_sys::folio::{drain_lru_batches, Caller, Folio, FolioList, MoveGoal};
 
 use pagewright_sys::machine::{cond_resched, now_ms};
 
@@ -227,7 +227,7 @@ impl Exchange {
         };
         let free = groups
             .iter()
-            .filter_map(|&id| extremes(&zone, Owner::open(id)));
+            .filter_map(|&id| extremes(&zone, Owner::plain(id)));
         let bound = free
             .map(|(least, most)| least.min(most.saturating_sub(THRESHOLD.get())))
             .max();
@@ -266,7 +266,7 @@ impl Exchange {
     fn migrate(&mut self, aim: Aim, folios: &mut dyn Iterator<Item = Folio>) -> bool {
         let (mut tried, mut moved) = (0, 0);
         loop {
-            let (held, done) = Batch::with(|batch| {
+            let (held, done) = FolioList::with(|batch| {
                 let held = self.fill(batch, aim, folios);
                 TO_WORN.store(aim == Aim::Worn, Relaxed);
                 MOVER.store(task_token(), Relaxed);
@@ -300,7 +300,7 @@ impl Exchange {
     /// Isolates a batch of folios, and returns their number of pages.
     fn fill(
         &mut self,
-        batch: &mut Batch<'_>,
+        batch: &mut FolioList<'_>,
         aim: Aim,
         folios: &mut dyn Iterator<Item = Folio>,
     ) -> usize {

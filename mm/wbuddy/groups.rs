@@ -116,7 +116,5 @@ pub(crate) fn is_on(group: GroupId) -> bool {
 /// The ids of the groups that are levelled.
 pub(crate) fn levelled() -> Result<Table<GroupId>> {
     let all = settings::read(|settings| settings.subtree(GroupId::ROOT))??;
-    Ok(Table::collect(
-        all.iter().copied().filter(|&id| is_on(id)),
-    )?)
+    Ok(Table::collect(all.iter().copied().filter(|&id| is_on(id)))?)
 }

@@ -64,9 +64,9 @@ pub enum Counter {
     /// Pages of restricted mappings that went to the group's other colours.
     RestrictedSpilled,
     /// New pages that went round the open or the unrestricted colours.
-    OpenPlaced,
+    InTurnPlaced,
     /// Those that were meant to, and went to the group's other colours.
-    OpenSpilled,
+    InTurnSpilled,
     /// Large folios that were refused, one each.
     LargeRefused,
     /// Targets that migrations got.
@@ -287,6 +287,12 @@ impl Group {
         }
     }
 
+    /// Whether its frames differ from the root's, or are dealt out in another order.
+    #[inline]
+    pub(crate) fn has_own_frames(self) -> bool {
+        self.slot.state.load(Relaxed) & (SHARED | WITHHELD) != 0
+    }
+
     /// How far a pick of the group's frames runs a zone down at first.
     #[inline]
     pub(crate) fn watermark(self) -> Watermark {
@@ -423,7 +429,7 @@ impl Group {
     pub(crate) fn count_spill(self, preference: Preference, pages: usize) {
         match preference {
             Preference::Restricted => self.announce(Counter::RestrictedSpilled, pages),
-            Preference::Spread | Preference::Ordered => self.announce(Counter::OpenSpilled, pages),
+            Preference::Spread | Preference::Open => self.announce(Counter::InTurnSpilled, pages),
             Preference::Released => {}
         }
     }

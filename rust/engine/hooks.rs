@@ -10,10 +10,10 @@ use pagewright_sys::request::{AllocRequest, Pages};
 use pagewright_sys::scope::SwapSlot;
 use pagewright_sys::zone::{Zone, ZoneId, ZoneLock};
 
-use crate::alloc::{balance, fast_path, lists, ranking};
+use crate::alloc::{self, balance, lists};
 use crate::cgroup::{hotplug, lifetime};
 use crate::fault_inject::Hook;
-use crate::group::{Group, Standing};
+use crate::group::Group;
 use crate::indexes::INDEXES;
 use crate::migrate::by_linux;
 use crate::{mirror, owner, ranker, reclaim, withheld};
@@ -22,17 +22,10 @@ struct Engine;
 
 pagewright_sys::export_hooks!(Engine);
 
-fn has_own_frames(group: Group) -> bool {
-    group.standing() != Standing::Rest
-}
-
 impl Hooks for Engine {
     #[inline(always)]
     fn allocate(request: &AllocRequest<'_>) -> Option<Pages> {
-        match ranker::active() {
-            None => fast_path::serve(request),
-            Some(ranker) => ranking::serve(ranker, request),
-        }
+        alloc::serve(request)
     }
 
     #[inline(always)]
@@ -57,7 +50,7 @@ impl Hooks for Engine {
     }
 
     fn constrains(group: GroupId) -> bool {
-        Group::or_root(group).is_some_and(has_own_frames) || ranker::active().is_some()
+        Group::or_root(group).is_some_and(Group::has_own_frames) || ranker::active().is_some()
     }
 
     #[inline(always)]

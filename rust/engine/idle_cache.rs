@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use pagewright_core::reclaim::{Action, Level, Rules};
 use pagewright_core::{Pfn, Placement};
-use pagewright_sys::folio::{Batch, Folio};
+use pagewright_sys::folio::{Folio, FolioList};
 use pagewright_sys::request::AllocRequest;
 use pagewright_sys::zone::{frame_kind, FrameKind};
 
@@ -45,7 +45,7 @@ impl IdleCache<'_> {
                 && folio.usage(self.group.id(), &zones).is_some_and(is_idle)
         };
         let (mut next, mut passed) = (Pfn(hand.next.load(Relaxed)), 0);
-        let dropped = Batch::with(|batch| {
+        let dropped = FolioList::with(|batch| {
             let (mut seen, mut held) = (0, 0);
             'search: for window in zones.windows(next).take(WINDOWS) {
                 for pfn in self.frames.frames_in(window) {

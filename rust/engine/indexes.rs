@@ -10,13 +10,13 @@ use pagewright_sys::machine::{CpusLocked, GEOMETRY};
 use pagewright_sys::zone::{LockableZone, ZoneLock};
 use pagewright_sys::zone_set::ZoneSet;
 
+use crate::common_zones::CommonZone;
 use crate::mirror::{Mirror, Mirrors};
-use crate::open_zones::OpenZone;
 
 /// What is kept for one zone.
 pub(crate) struct Indexed {
     /// While frames are withheld: the count of them, and where it is published.
-    tally: Option<(Tally, &'static OpenZone)>,
+    tally: Option<(Tally, &'static CommonZone)>,
     index: Index,
 }
 
@@ -37,10 +37,10 @@ impl Indexed {
     #[inline(never)]
     fn update_both<const FREE: bool>(&mut self, migratetype: MigrateType, order: Order, pfn: Pfn) {
         self.index.update::<FREE>(migratetype, order, pfn);
-        if let Some((tally, open)) = &mut self.tally {
+        if let Some((tally, common)) = &mut self.tally {
             tally.update::<FREE>(&self.index, migratetype, order, pfn);
             if tally.is_complete() {
-                open.set_stocks(tally.stocks());
+                common.set_stocks(tally.stocks());
             }
         }
     }
@@ -137,14 +137,14 @@ pub(crate) fn set_online(zone: LockableZone, frames: PfnRange, online: bool) {
 pub(crate) fn start_tally(
     zone: LockableZone,
     partition: &Shared<Partition>,
-    open: &'static OpenZone,
+    common: &'static CommonZone,
 ) {
-    replace_tally(zone, Some((Tally::new(partition), open)));
+    replace_tally(zone, Some((Tally::new(partition), common)));
     let count_more = |Indexed { tally, index }: &mut Indexed| {
-        let (tally, open) = tally.as_mut()?;
+        let (tally, common) = tally.as_mut()?;
         tally.count_more(index);
         if tally.is_complete() {
-            open.set_stocks(tally.stocks());
+            common.set_stocks(tally.stocks());
         }
         (!tally.is_complete()).then_some(())
     };
@@ -158,7 +158,7 @@ pub(crate) fn stop_tally(zone: LockableZone) {
     replace_tally(zone, None);
 }
 
-fn replace_tally(zone: LockableZone, mut tally: Option<(Tally, &'static OpenZone)>) {
+fn replace_tally(zone: LockableZone, mut tally: Option<(Tally, &'static CommonZone)>) {
     // The old one is freed once the lock is dropped.
     zone.lock(|lock| {
         INDEXES

@@ -13,7 +13,7 @@
 //! | [`cgroup`] | The settings, their files, and putting them into force |
 //! | `withheld` | Hides exclusive groups' frames from the rest of Linux |
 //! | [`indexes`], [`ranker`], [`mirror`], [`coverage`] | What is kept beside the free lists, and by whom |
-//! | [`owner`], [`group`], [`preference`], [`per_group`], `open_zones`, `reclaim_state`, `deadline` | What an allocation can read without a lock |
+//! | [`owner`], [`group`], [`preference`], [`per_group`], `common_zones`, `reclaim_state`, `deadline` | What an allocation can read without a lock |
 //!
 //! Lock order: `cpus_read_lock`, the [`cgroup::settings`] mutex, `zone->lock`. Under `cgroup_mutex`
 //! the settings mutex is only tried. Allocation and reclaim never take it; they read what it has
@@ -23,6 +23,7 @@
 
 mod alloc;
 pub mod cgroup;
+mod common_zones;
 pub mod coverage;
 mod deadline;
 mod fault_inject;
@@ -32,7 +33,6 @@ mod idle_cache;
 pub mod indexes;
 pub mod migrate;
 pub mod mirror;
-mod open_zones;
 pub mod owner;
 pub mod per_group;
 pub mod pollution;

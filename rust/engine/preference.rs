@@ -14,7 +14,7 @@ pub enum Preference {
     /// Its colours that are not restricted.
     Spread,
     /// Its open colours.
-    Ordered,
+    Open,
     /// All its colours, for pages that cease to be restricted.
     Released,
 }
@@ -23,7 +23,7 @@ impl Preference {
     pub(crate) const ALL: [Preference; 4] = [
         Preference::Restricted,
         Preference::Spread,
-        Preference::Ordered,
+        Preference::Open,
         Preference::Released,
     ];
 }

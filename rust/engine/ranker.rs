@@ -44,11 +44,6 @@ pub trait Ranker: Sync {
 
     /// See [`Role`].
     fn role(&self, subject: Subject) -> Role;
-    /// Whether it wants nothing of this group's new user pages. Every fault asks this, so it is a
-    /// method of its own, into which each ranker's `role` is folded.
-    fn ignores(&self, group: Group) -> bool {
-        self.role(Subject::User(group)) == Role::Ignore
-    }
     /// Chooses frames, under the zone's lock. `moving` is where the page is now, unless it is new.
     fn pick(&self, zone: &ZoneLock<'_>, search: &Search<'_>, moving: Option<Pfn>)
         -> Option<Choice>;

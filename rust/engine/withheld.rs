@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Makes the frames that exclusive groups hold no memory at all to the rest of Linux.
 //!
-//! The root's frames are *open*, and all others are *withheld*. The buddy allocator hands out only
-//! open blocks, and the watermarks count only those. So kswapd and the OOM killer serve everyone
+//! The root's frames are *common*, and all others are *withheld*. The buddy allocator hands out only
+//! common blocks, and the watermarks count only those. So kswapd and the OOM killer serve everyone
 //! else as they would on a smaller machine, and they pass over the exclusive groups.
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -14,17 +14,17 @@ use pagewright_core::{
 };
 use pagewright_sys::machine::{now_ms, CpusLocked};
 use pagewright_sys::rcu::{self, Reading};
-use pagewright_sys::withheld::{Cma, Withheld};
+use pagewright_sys::withheld::{CmaPages, Withheld};
 use pagewright_sys::zone::{
     drain_all_pages, frame_kind, FrameKind, LockableZone, Zone, ZoneId, ZoneLock,
 };
 use pagewright_sys::zone_set::ZoneSet;
 
+use crate::common_zones::CommonZone;
 use crate::group::{Counter, Group, Standing};
-use crate::open_zones::OpenZone;
 use crate::{indexes, owner};
 
-/// The pages in the machine's largest open block, or 0 while nothing is withheld.
+/// The pages in the machine's largest common block, or 0 while nothing is withheld.
 static LARGEST: AtomicUsize = AtomicUsize::new(0);
 
 /// How many frames of a zone are looked at to estimate its withheld cache, and how often at most.
@@ -42,10 +42,12 @@ pub(crate) fn filters(order: Order) -> bool {
     order.pages() <= LARGEST.load(Relaxed)
 }
 
-/// The open frames, if any are withheld.
+/// The common frames, if any are withheld.
 #[inline(always)]
-pub(crate) fn open_frames(rcu: Reading<'_>) -> Option<&Placement> {
-    Group::get(GroupId::ROOT)?.frames(rcu).map(|open| &**open)
+pub(crate) fn common_frames(rcu: Reading<'_>) -> Option<&Placement> {
+    Group::get(GroupId::ROOT)?
+        .frames(rcu)
+        .map(|common| &**common)
 }
 
 /// Whether the block at `pfn` has a withheld frame.
@@ -57,64 +59,64 @@ pub(crate) fn touches(pfn: Pfn, order: Order) -> bool {
 /// The same, for a reader.
 #[inline(always)]
 pub(crate) fn touches_in(rcu: Reading<'_>, pfn: Pfn, order: Order) -> bool {
-    open_frames(rcu).is_some_and(|open| !open.contains(pfn, order))
+    common_frames(rcu).is_some_and(|common| !common.contains(pfn, order))
 }
 
-/// A zone's open part, unless that is all of it.
+/// A zone's common part, unless that is all of it.
 #[inline(always)]
-pub(crate) fn open_part(zone: ZoneId) -> Option<&'static OpenZone> {
-    is_active().then(|| OpenZone::get(zone))?
+pub(crate) fn common_part(zone: ZoneId) -> Option<&'static CommonZone> {
+    is_active().then(|| CommonZone::get(zone))?
 }
 
 /// A zone's free pages above a watermark, as Linux counts for a request in `zones`.
-pub(crate) fn open_above(zones: &ZoneSet, zone: LockableZone, mark: usize) -> usize {
+pub(crate) fn common_above(zones: &ZoneSet, zone: LockableZone, mark: usize) -> usize {
     let pages = zones.pages(zone);
-    let unusable = match open_part(zone.id()) {
-        Some(open) => open.withheld_free(Cma::Included) + open.share_of(mark),
+    let unusable = match common_part(zone.id()) {
+        Some(common) => common.withheld_free(CmaPages::Included) + common.share_of(mark),
         None => mark,
     };
     pages.free.saturating_sub(unusable + pages.reserve)
 }
 
-/// The open pages that are so far above the watermarks that to take them costs nobody a page.
+/// The common pages that are so far above the watermarks that to take them costs nobody a page.
 pub(crate) fn spare_pages() -> usize {
     let all = ZoneSet::of_group(GroupId::ROOT);
     all.iter()
-        .map(|zone| open_above(&all, zone, 2 * zone.pages().high))
+        .map(|zone| common_above(&all, zone, 2 * zone.pages().high))
         .sum()
 }
 
 /// Does all that can fail before [`start`].
 #[inline(never)]
-pub(crate) fn prepare(open: &Shared<Placement>) -> Result<Shared<Partition>> {
+pub(crate) fn prepare(common: &Shared<Placement>) -> Result<Shared<Partition>> {
     prepare_zones()?;
-    Ok(share(Partition::new(open)?)?)
+    Ok(share(Partition::new(common)?)?)
 }
 
 /// The part of that which has to be done again when memory comes.
 pub(crate) fn prepare_zones() -> Result {
     Zone::all()
         .filter(|zone| !zone.span().is_empty())
-        .try_for_each(|zone| OpenZone::ensure(zone.id()).map(drop))
+        .try_for_each(|zone| CommonZone::ensure(zone.id()).map(drop))
 }
 
 /// Follows the root's placement, which has just been published and indexed.
 pub(crate) fn start(cpus: CpusLocked<'_>, partition: &Shared<Partition>) {
     let mut largest = Order::PAGE;
-    for (zone, open) in Zone::all().filter_map(|zone| Some((zone, OpenZone::get(zone.id())?))) {
+    for (zone, common) in Zone::all().filter_map(|zone| Some((zone, CommonZone::get(zone.id())?))) {
         let extent = zone.lock(|lock| {
             let index = indexes::newest(lock)?;
             // A zone whose memory is still coming online has no managed pages to scale.
             let frames = zone.span().len();
             Some((
-                index.capacity(partition.open(), frames),
+                index.capacity(partition.common(), frames),
                 frames,
-                index.largest(partition.open()),
+                index.largest(partition.common()),
             ))
         });
         let (pages, frames, order) = extent.unwrap_or((0, 0, None));
-        open.set_extent(pages, frames, order);
-        indexes::start_tally(zone, partition, open);
+        common.set_extent(pages, frames, order);
+        indexes::start_tally(zone, partition, common);
         largest = largest.max(order.unwrap_or_default());
     }
     LARGEST.store(largest.pages(), Relaxed);
@@ -137,8 +139,9 @@ fn estimate_cache(zone: LockableZone) -> usize {
     let jitter = |n: usize| ((n + seed).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 24) % step;
     let samples = (0..span.len() / step).map(|n| span.start + n * step + jitter(n));
     let hits = rcu::read(|rcu| {
-        let is_withheld =
-            |pfn: &Pfn| open_frames(rcu).is_some_and(|open| !open.contains(*pfn, Order::PAGE));
+        let is_withheld = |pfn: &Pfn| {
+            common_frames(rcu).is_some_and(|common| !common.contains(*pfn, Order::PAGE))
+        };
         samples
             .filter(is_withheld)
             .filter(|&pfn| frame_kind(pfn) == FrameKind::Cache)
@@ -153,7 +156,7 @@ pagewright_sys::export_withheld!(Hooks);
 
 impl Withheld for Hooks {
     #[inline(always)]
-    fn fits_open(order: Order) -> bool {
+    fn fits_common(order: Order) -> bool {
         filters(order)
     }
 
@@ -163,21 +166,21 @@ impl Withheld for Hooks {
     }
 
     fn is_closed(zone: ZoneId) -> bool {
-        OpenZone::get(zone).is_some_and(|open| !open.fits(Order::PAGE))
+        CommonZone::get(zone).is_some_and(|common| !common.fits(Order::PAGE))
     }
 
-    fn lacks_block(zone: ZoneId, order: Order, cma: Cma) -> bool {
-        filters(order) && OpenZone::get(zone).is_some_and(|open| !open.has_free(order, cma))
+    fn lacks_block(zone: ZoneId, order: Order, cma: CmaPages) -> bool {
+        filters(order) && CommonZone::get(zone).is_some_and(|common| !common.has_free(order, cma))
     }
 
     #[inline(always)]
-    fn free(zone: ZoneId, cma: Cma) -> usize {
-        OpenZone::get(zone).map_or(0, |open| open.withheld_free(cma))
+    fn free(zone: ZoneId, cma: CmaPages) -> usize {
+        CommonZone::get(zone).map_or(0, |common| common.withheld_free(cma))
     }
 
     fn cache(zone: ZoneId) -> usize {
-        let Some(((pages, fresh), zone)) = OpenZone::get(zone)
-            .map(|open| &open.withheld_cache)
+        let Some(((pages, fresh), zone)) = CommonZone::get(zone)
+            .map(|common| &common.withheld_cache)
             .zip(Zone::with_id(zone))
         else {
             return 0;
@@ -189,8 +192,8 @@ impl Withheld for Hooks {
         pages.load(Relaxed)
     }
 
-    fn open_share(zone: ZoneId, pages: usize) -> usize {
-        OpenZone::get(zone).map_or(pages, |open| open.share_of(pages))
+    fn common_share(zone: ZoneId, pages: usize) -> usize {
+        CommonZone::get(zone).map_or(pages, |common| common.share_of(pages))
     }
 
     fn spares_page(pfn: Pfn) -> bool {
@@ -204,7 +207,7 @@ impl Withheld for Hooks {
         Group::or_root(group).is_some_and(|group| group.standing() == Standing::Withheld)
     }
 
-    fn killed_in_open() {
+    fn killed_in_common() {
         if let Some(root) = Group::get(GroupId::ROOT) {
             root.count(Counter::OomKill, 1);
             root.announce(Counter::Oom, 1);
@@ -212,13 +215,13 @@ impl Withheld for Hooks {
     }
 
     #[inline(always)]
-    fn open_block(
+    fn common_block(
         zone: &ZoneLock<'_>,
         list: MigrateType,
         order: Order,
         sizes: Orders,
     ) -> Option<Found> {
-        let open = open_frames(zone.rcu())?;
-        indexes::get(zone, open.layout())?.find_any(list, sizes, order, Filter::within(open))
+        let common = common_frames(zone.rcu())?;
+        indexes::get(zone, common.layout())?.find_any(list, sizes, order, Filter::within(common))
     }
 }

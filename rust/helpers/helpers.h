@@ -103,7 +103,6 @@ enum pagewright_frame pagewright_frame_kind(unsigned long pfn);
 bool pagewright_frame_is_free(unsigned long pfn);
 struct zone *pagewright_zone(unsigned int id);
 void pagewright_rank_node(unsigned int nid, bool ranked);
-bool pagewright_page_is_ranked(struct page *page);
 bool pagewright_frame_is_ranked(unsigned long pfn);
 bool pagewright_node_is_ranked(unsigned int nid);
 unsigned int pagewright_node_ids(void);

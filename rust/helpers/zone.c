@@ -27,17 +27,12 @@ void pagewright_rank_node(unsigned int nid, bool ranked)
 		assign_bit(nid, nodes_addr(pagewright_ranked_nodes), ranked);
 }
 
-bool pagewright_page_is_ranked(struct page *page)
-{
-	return node_isset(page_to_nid(page), pagewright_ranked_nodes);
-}
-
 /* A frame that is not online is on no node. */
 bool pagewright_frame_is_ranked(unsigned long pfn)
 {
 	struct page *page = pfn_to_online_page(pfn);
 
-	return page && pagewright_page_is_ranked(page);
+	return page && node_isset(page_to_nid(page), pagewright_ranked_nodes);
 }
 
 bool pagewright_node_is_ranked(unsigned int nid)

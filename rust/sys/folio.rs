@@ -129,7 +129,7 @@ pub enum MoveGoal {
     Place,
     /// The same, for a mapping that has been switched to other colours.
     Recolor,
-    /// See [`Batch::evict`].
+    /// See [`FolioList::evict`].
     Evict(GroupId),
 }
 
@@ -139,11 +139,11 @@ pub enum MoveGoal {
 ///
 /// The pointer is to a list head that is valid for `'a`, whose folios are isolated as by
 /// `isolate_folio_to_list()`.
-pub struct Batch<'a>(*mut c::list_head, PhantomData<&'a ()>);
+pub struct FolioList<'a>(*mut c::list_head, PhantomData<&'a ()>);
 
-impl Batch<'_> {
+impl FolioList<'_> {
     /// Runs `body` with an empty batch, and puts back what is left in it.
-    pub fn with<R>(body: impl FnOnce(&mut Batch<'_>) -> R) -> R {
+    pub fn with<R>(body: impl FnOnce(&mut FolioList<'_>) -> R) -> R {
         let mut head: MaybeUninit<c::list_head> = MaybeUninit::uninit();
         let list = head.as_mut_ptr();
         // SAFETY: `head` stays in place until the list is empty again.
@@ -152,7 +152,7 @@ impl Batch<'_> {
                 next: list,
                 prev: list,
             });
-            let result = body(&mut Batch(list, PhantomData));
+            let result = body(&mut FolioList(list, PhantomData));
             c::pagewright_putback(list);
             result
         }

@@ -11,7 +11,7 @@ use pagewright_core::{GroupId, Order, Pfn, PfnRange};
 
 use crate::c;
 use crate::ffi::{erase, unerase};
-use crate::folio::Batch;
+use crate::folio::FolioList;
 
 /// What a mapping, or its process, asks of its new pages' colours.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -137,7 +137,7 @@ impl LiveMm<'_> {
     pub fn walk<F: FnMut(&Mapped) -> bool>(
         self,
         addresses: Range<usize>,
-        batch: &mut Batch<'_>,
+        batch: &mut FolioList<'_>,
         mut visit: F,
     ) -> Result {
         /// # Safety

@@ -51,13 +51,6 @@ impl Pages {
         Pfn(unsafe { c::pagewright_page_pfn(self.page.as_ptr()) })
     }
 
-    /// Whether they are on a [ranked](crate::ranked) node.
-    #[inline]
-    pub fn is_ranked(&self) -> bool {
-        // SAFETY: the page is valid, by the invariant.
-        unsafe { c::pagewright_page_is_ranked(self.page.as_ptr()) }
-    }
-
     #[inline]
     pub(crate) fn into_raw(self) -> *mut c::page {
         ManuallyDrop::new(self).page.as_ptr()

@@ -8,30 +8,30 @@ use pagewright_core::{Found, GroupId, MigrateType, Order, Orders, Pfn};
 use crate::c;
 use crate::zone::{list_type, ZoneId, ZoneLock};
 
-/// The hooks. A frame is *open* unless it is withheld, and a block is if all its frames are.
+/// The hooks. A frame is *common* unless it is withheld, and a block is if all its frames are.
 pub trait Withheld {
-    /// Whether the machine has an open block of this order, free or not.
-    fn fits_open(order: Order) -> bool;
+    /// Whether the machine has a common block of this order, free or not.
+    fn fits_common(order: Order) -> bool;
     /// Whether the block at `pfn` has a withheld frame.
     fn is_withheld(pfn: Pfn, order: Order) -> bool;
-    /// Whether the zone has no open frame.
+    /// Whether the zone has no common frame.
     fn is_closed(zone: ZoneId) -> bool;
-    /// Whether an open block of this order is wanted, and none is free in the zone.
-    fn lacks_block(zone: ZoneId, order: Order, cma: Cma) -> bool;
+    /// Whether a common block of this order is wanted, and none is free in the zone.
+    fn lacks_block(zone: ZoneId, order: Order, cma: CmaPages) -> bool;
     /// The zone's free pages that are withheld.
-    fn free(zone: ZoneId, cma: Cma) -> usize;
+    fn free(zone: ZoneId, cma: CmaPages) -> usize;
     /// About how much of the zone's page cache is in withheld frames.
     fn cache(zone: ZoneId) -> usize;
-    /// `pages`, scaled down to the open part of the zone.
-    fn open_share(zone: ZoneId, pages: usize) -> usize;
-    /// Whether reclaim for the open frames is to leave the folio at `pfn` alone.
+    /// `pages`, scaled down to the common part of the zone.
+    fn common_share(zone: ZoneId, pages: usize) -> usize;
+    /// Whether reclaim for the common frames is to leave the folio at `pfn` alone.
     fn spares_page(pfn: Pfn) -> bool;
-    /// Whether a kill for the open frames is to leave the group's processes alone.
+    /// Whether a kill for the common frames is to leave the group's processes alone.
     fn spares_group(group: GroupId) -> bool;
     /// There has been such a kill.
-    fn killed_in_open();
-    /// An open part of order `order`, in the smallest free block in `sizes` that has one.
-    fn open_block(
+    fn killed_in_common();
+    /// A common part of order `order`, in the smallest free block in `sizes` that has one.
+    fn common_block(
         zone: &ZoneLock<'_>,
         list: MigrateType,
         order: Order,
@@ -41,20 +41,20 @@ pub trait Withheld {
 
 /// Whether a question covers CMA areas.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Cma {
+pub enum CmaPages {
     /// It does not.
     Excluded,
     /// It does.
     Included,
 }
 
-impl From<bool> for Cma {
+impl From<bool> for CmaPages {
     #[inline(always)]
-    fn from(included: bool) -> Cma {
+    fn from(included: bool) -> CmaPages {
         if included {
-            Cma::Included
+            CmaPages::Included
         } else {
-            Cma::Excluded
+            CmaPages::Excluded
         }
     }
 }
@@ -65,8 +65,8 @@ impl From<bool> for Cma {
 pub mod entry {
     use super::*;
 
-    pub unsafe fn fits_open<H: Withheld>(order: c_uint) -> bool {
-        H::fits_open(Order(order))
+    pub unsafe fn fits_common<H: Withheld>(order: c_uint) -> bool {
+        H::fits_common(Order(order))
     }
 
     pub unsafe fn is_withheld<H: Withheld>(pfn: usize, order: c_uint) -> bool {
@@ -89,8 +89,8 @@ pub mod entry {
         H::cache(ZoneId(zone as usize))
     }
 
-    pub unsafe fn open_share<H: Withheld>(zone: c_uint, pages: usize) -> usize {
-        H::open_share(ZoneId(zone as usize), pages)
+    pub unsafe fn common_share<H: Withheld>(zone: c_uint, pages: usize) -> usize {
+        H::common_share(ZoneId(zone as usize), pages)
     }
 
     pub unsafe fn spares_page<H: Withheld>(pfn: usize) -> bool {
@@ -101,11 +101,11 @@ pub mod entry {
         H::spares_group(GroupId(group))
     }
 
-    pub unsafe fn killed_in_open<H: Withheld>() {
-        H::killed_in_open();
+    pub unsafe fn killed_in_common<H: Withheld>() {
+        H::killed_in_common();
     }
 
-    pub unsafe fn open_block<H: Withheld>(
+    pub unsafe fn common_block<H: Withheld>(
         zone: c_uint,
         mt: c_int,
         order: c_uint,
@@ -116,7 +116,7 @@ pub mod entry {
         // SAFETY: `__rmqueue()` runs under the zone's lock, and never while a proof is in use.
         let zone = unsafe { ZoneLock::new(zone as usize) };
         let find =
-            |list| H::open_block(&zone, list, Order(order), Order(least).through(Order(most)));
+            |list| H::common_block(&zone, list, Order(order), Order(least).through(Order(most)));
         let found = list_type(mt).usable().and_then(find);
         // SAFETY: `choice` is the caller's variable.
         unsafe { answer(found.map(|found| (found, Order::PAGE)), choice) }
@@ -154,17 +154,17 @@ pub mod entry {
 macro_rules! export_withheld {
     ($hooks:ty) => {
         $crate::export! { entry: $crate::withheld::entry, c: $crate::c, hooks: $hooks;
-            pagewright_hook_fits_open = fits_open(order: u32) -> bool;
+            pagewright_hook_fits_common = fits_common(order: u32) -> bool;
             pagewright_hook_is_withheld = is_withheld(pfn: usize, order: u32) -> bool;
             pagewright_hook_is_closed = is_closed(zone: u32) -> bool;
             pagewright_hook_lacks_block = lacks_block(zone: u32, order: u32, cma: bool) -> bool;
             pagewright_hook_withheld_free = free(zone: u32, cma: bool) -> usize;
             pagewright_hook_withheld_cache = cache(zone: u32) -> usize;
-            pagewright_hook_open_share = open_share(zone: u32, pages: usize) -> usize;
+            pagewright_hook_common_share = common_share(zone: u32, pages: usize) -> usize;
             pagewright_hook_spares_page = spares_page(pfn: usize) -> bool;
             pagewright_hook_spares_group = spares_group(group: u32) -> bool;
-            pagewright_hook_killed_in_open = killed_in_open() -> ();
-            pagewright_hook_open_block = open_block(
+            pagewright_hook_killed_in_common = killed_in_common() -> ();
+            pagewright_hook_common_block = common_block(
                 zone: u32, mt: i32, order: u32, least: u32, most: u32,
                 choice: *mut c::pagewright_choice
             ) -> bool;

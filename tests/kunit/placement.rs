@@ -147,9 +147,9 @@ fn a_removed_group_leaves_its_pages_to_its_parent_and_no_index() -> Outcome {
     let _maps = Maps::set(XOR_MAP, "")?;
     let (stays, leaves) = (TestGroup::new(0, "0", "")?, TestGroup::new(1, "1", "")?);
     let page = leaves.try_allocate(Gfp::USER, Order::PAGE).ok_or(ENOMEM)?;
-    check!(owner::of(page.pfn()) == Owner::open(leaves.0));
+    check!(owner::of(page.pfn()) == Owner::plain(leaves.0));
     drop(leaves);
-    check!(owner::of(page.pfn()) == Owner::open(GroupId::ROOT));
+    check!(owner::of(page.pfn()) == Owner::plain(GroupId::ROOT));
     drop(stays);
     check!(indexes::validate() == Ok(0));
     Ok(())

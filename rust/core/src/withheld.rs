@@ -1,52 +1,52 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! A zone's free memory as it is for those whom exclusive groups keep out.
 //!
-//! The frames that the root may use are *open*, and all others are *withheld*. Linux's watermarks
+//! The frames that the root may use are *common*, and all others are *withheld*. Linux's watermarks
 //! ask without a lock how much is free and whether a large block is, so the answers are kept ready.
 
 use crate::{Class, Filter, Index, MigrateType, Order, OutOfMemory, Pfn, Placement, Shared, Table};
 
-/// What is open in one block.
+/// What is common in one block.
 #[derive(Clone, Copy)]
 struct Block {
     withheld_pages: u16,
-    /// A bit for the order of its largest open part, or 0.
-    largest_open: u16,
+    /// A bit for the order of its largest common part, or 0.
+    largest_common: u16,
 }
 
-/// The open frames, prepared for counting.
+/// The common frames, prepared for counting.
 pub struct Partition {
-    open: Shared<Placement>,
+    common: Shared<Placement>,
     /// By order and coset.
     blocks: Table<Table<Block>>,
 }
 
 impl Partition {
     /// Prepares the root's placement.
-    pub fn new(open: &Shared<Placement>) -> Result<Partition, OutOfMemory> {
-        let (layout, mut blocks) = (open.layout(), Table::new());
+    pub fn new(common: &Shared<Placement>) -> Result<Partition, OutOfMemory> {
+        let (layout, mut blocks) = (common.layout(), Table::new());
         for order in Order::PAGE.through(layout.geometry().max_order) {
             let depth = layout.depth(order);
             blocks.push(Table::build(layout.class_count() >> depth, |coset| {
                 let class = Class((coset << depth) as u16);
                 Block {
-                    withheld_pages: (order.pages() - open.pages_in(class, order)) as u16,
-                    largest_open: open
+                    withheld_pages: (order.pages() - common.pages_in(class, order)) as u16,
+                    largest_common: common
                         .largest_in(class, order)
                         .map_or(0, |part| part.pages() as u16),
                 }
             })?)?;
         }
         Ok(Partition {
-            open: open.clone(),
+            common: common.clone(),
             blocks,
         })
     }
 
-    /// The open frames.
+    /// The common frames.
     #[inline]
-    pub fn open(&self) -> &Shared<Placement> {
-        &self.open
+    pub fn common(&self) -> &Shared<Placement> {
+        &self.common
     }
 }
 
@@ -55,8 +55,8 @@ impl Partition {
 pub struct Stock {
     /// The free pages that are withheld.
     pub withheld_pages: usize,
-    /// A bit for each order that the largest open part of some free block has.
-    pub open_orders: u16,
+    /// A bit for each order that the largest common part of some free block has.
+    pub common_orders: u16,
     blocks: [u32; Order::COUNT],
 }
 
@@ -78,10 +78,10 @@ impl Tally {
         }
     }
 
-    /// The open frames.
+    /// The common frames.
     #[inline]
-    pub fn open(&self) -> &Placement {
-        &self.partition.open
+    pub fn common(&self) -> &Placement {
+        &self.partition.common
     }
 
     /// Whether every list has been counted.
@@ -117,7 +117,7 @@ impl Tally {
 
     #[inline(always)]
     fn add(&mut self, migratetype: MigrateType, order: Order, class: Class, count: isize) {
-        let coset = class.coset(self.partition.open.layout().depth(order));
+        let coset = class.coset(self.partition.common.layout().depth(order));
         let blocks = self.partition.blocks.get(order.index());
         let Some(&block) = blocks.and_then(|blocks| blocks.get(coset)) else {
             return;
@@ -127,12 +127,12 @@ impl Tally {
         stock.withheld_pages = stock.withheld_pages.wrapping_add_signed(pages);
         if let Some(like) = stock
             .blocks
-            .get_mut(block.largest_open.trailing_zeros() as usize)
+            .get_mut(block.largest_common.trailing_zeros() as usize)
         {
             *like = like.wrapping_add_signed(count as i32);
-            stock.open_orders = match like {
-                0 => stock.open_orders & !block.largest_open,
-                _ => stock.open_orders | block.largest_open,
+            stock.common_orders = match like {
+                0 => stock.common_orders & !block.largest_common,
+                _ => stock.common_orders | block.largest_common,
             };
         }
     }

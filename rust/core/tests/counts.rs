@@ -36,8 +36,8 @@ proptest! {
 
     #[test]
     fn a_tally_follows_blocks_that_go_while_it_counts(mut zone in any_zone(), sets in any_sets()) {
-        let open = share(zone.placement(sets, Spread::Packed)).unwrap();
-        let mut tally = Tally::new(&share(Partition::new(&open).unwrap()).unwrap());
+        let common = share(zone.placement(sets, Spread::Packed)).unwrap();
+        let mut tally = Tally::new(&share(Partition::new(&common).unwrap()).unwrap());
         while !tally.is_complete() {
             tally.count_more(&zone.index);
             for (migratetype, order, pfn) in zone.free.split_off(zone.free.len() * 7 / 8) {
@@ -49,13 +49,13 @@ proptest! {
         for (stock, is_cma) in tally.stocks().iter().zip([false, true]) {
             let (mut withheld, mut orders) = (0, 0);
             for &(_, order, first) in zone.free.iter().filter(|block| (block.0 == MigrateType::Cma) == is_cma) {
-                let open_parts = |part| {
-                    first.block(order).blocks(part).filter(|&pfn| zone.accepts(Filter::within(&open), pfn, part)).count()
+                let common_parts = |part| {
+                    first.block(order).blocks(part).filter(|&pfn| zone.accepts(Filter::within(&common), pfn, part)).count()
                 };
-                withheld += order.pages() - open_parts(Order::PAGE);
-                orders |= Order::PAGE.through(order).rev().find(|&part| open_parts(part) > 0).map_or(0, Order::pages);
+                withheld += order.pages() - common_parts(Order::PAGE);
+                orders |= Order::PAGE.through(order).rev().find(|&part| common_parts(part) > 0).map_or(0, Order::pages);
             }
-            prop_assert_eq!((stock.withheld_pages, usize::from(stock.open_orders)), (withheld, orders));
+            prop_assert_eq!((stock.withheld_pages, usize::from(stock.common_orders)), (withheld, orders));
         }
     }
 }

@@ -151,11 +151,17 @@ fn open_colours_are_inherited_and_narrowed_and_the_unrestricted_ones_follow() {
 #[test]
 fn a_change_reaches_other_groups_only_through_a_claim() {
     let (layout, present) = memory();
-    let (mut groups, leaf) = (hierarchy(&[1, 1, 2].map(|it| (it, ask("", "", false)))), GroupId(4));
+    let (mut groups, leaf) = (
+        hierarchy(&[1, 1, 2].map(|it| (it, ask("", "", false)))),
+        GroupId(4),
+    );
     let known = groups.resolve(&layout, &present).unwrap();
     for (exclusive, top) in [(false, leaf), (true, GroupId::ROOT)] {
         groups.swap_config(leaf, &mut ask("0-3", "", exclusive));
-        assert_eq!(groups.regrant(leaf, &layout, &present, &known).unwrap().top, top);
+        assert_eq!(
+            groups.regrant(leaf, &layout, &present, &known).unwrap().top,
+            top
+        );
     }
 }
 

@@ -14,14 +14,16 @@ fn any_folio() -> impl Strategy<Value = Usage> {
         select(&[Protection::None, Protection::Low, Protection::Min][..]),
         any::<[bool; 4]>(),
     )
-        .prop_map(|(content, protection, [idle, mapped, unwritten, locked])| Usage {
-            content,
-            protection,
-            idle,
-            mapped,
-            unwritten,
-            locked,
-        })
+        .prop_map(
+            |(content, protection, [idle, mapped, unwritten, locked])| Usage {
+                content,
+                protection,
+                idle,
+                mapped,
+                unwritten,
+                locked,
+            },
+        )
 }
 
 fn rules(level: Level, [may_move, may_move_locked, has_spare]: [bool; 3]) -> Rules {
@@ -61,7 +63,15 @@ proptest! {
 fn linux_looks_at_more_of_its_lists_only_while_it_finds_too_little() {
     let (mut ladder, marks) = (Ladder::at(Level::Lists, 0), Watermarks::new(CAPACITY, 1024));
     let priorities = [0, 1, marks.batch, marks.low, 0].map(|freed| {
-        ladder.after(Lap { freed, unwritten: 0 }, Level::Lists, CAPACITY, marks);
+        ladder.after(
+            Lap {
+                freed,
+                unwritten: 0,
+            },
+            Level::Lists,
+            CAPACITY,
+            marks,
+        );
         ladder.priority()
     });
     assert_eq!(priorities, [11, 10, 10, 10, 9]);

@@ -6,7 +6,7 @@ use pagewright_core::share::Share;
 use pagewright_core::{Found, GroupId, MigrateType, Order, Placement, Run};
 use pagewright_sys::zone::ZoneLock;
 
-use crate::group::{Group, Standing};
+use crate::group::Group;
 use crate::preference::Preference;
 use crate::{indexes, withheld};
 
@@ -25,8 +25,8 @@ pub(crate) fn next_run(
     let longest = Order(pages.checked_ilog2()?).min(Run::MAX_ORDER);
     let search =
         |within: &Placement| indexes::get(zone, within.layout())?.find_run(list, within, longest);
-    let run = match withheld::open_frames(zone.rcu()) {
-        Some(open) => search(open)?,
+    let run = match withheld::common_frames(zone.rcu()) {
+        Some(common) => search(common)?,
         None => (first, first.order.min(longest)),
     };
     // The kernel's own pages are no program's working set.
@@ -48,7 +48,7 @@ fn balanced(
     search: impl Fn(&Placement) -> Option<Choice>,
 ) -> Option<Choice> {
     // These lists serve only groups that have the root's frames.
-    let group = Group::get(group).filter(|group| group.standing() == Standing::Rest);
+    let group = Group::get(group).filter(|group| !group.has_own_frames());
     let group = group.or_else(|| Group::get(GroupId::ROOT))?;
     let preferred = |preference: Preference| group.preferred(zone.rcu(), preference);
     let restricted = preferred(Preference::Restricted)?;

@@ -7,9 +7,8 @@ use pagewright_sys::gfp::Gfp;
 use pagewright_sys::request::{AllocRequest, Effort, Pages, Watermark};
 use pagewright_sys::zone::{LockableZone, ZoneLock};
 
-use super::classify::USER_PAGE;
+use super::plan::USER_PAGE;
 use super::scattered;
-use crate::owner::{self, Owner};
 use crate::{indexes, withheld};
 
 /// Linux's `PAGE_ALLOC_COSTLY_ORDER`.
@@ -24,12 +23,13 @@ pub(super) fn ask(request: &AllocRequest<'_>) -> Option<Pages> {
 #[inline(never)]
 fn ask_again(request: &AllocRequest<'_>) -> Option<Pages> {
     let order = request.order();
-    let can_serve =
-        |zone: LockableZone| withheld::open_part(zone.id()).map_or(true, |open| open.fits(order));
+    let can_serve = |zone: LockableZone| {
+        withheld::common_part(zone.id()).map_or(true, |common| common.fits(order))
+    };
     if !withheld::filters(order) || request.zones().iter().any(can_serve) {
         return slow_path(request);
     }
-    // No reclaim can make an open block in these zones. Whoever tries one node quietly goes on to
+    // No reclaim can make a common block in these zones. Whoever tries one node quietly goes on to
     // the others, and anyone else must not be left without memory.
     if request.gfp().has(Gfp::THISNODE.and(Gfp::NOWARN)) {
         return None;
@@ -44,11 +44,9 @@ fn ask_again(request: &AllocRequest<'_>) -> Option<Pages> {
             },
         )
     };
-    let pages = request
+    request
         .pick(Watermark::None, anywhere)
-        .or_else(|| request.slow_path())?;
-    record_exempt(request, &pages);
-    Some(pages)
+        .or_else(|| request.slow_path())
 }
 
 /// Linux's slow path, with the compaction that placed pages make necessary.
@@ -71,9 +69,9 @@ fn slow_path(request: &AllocRequest<'_>) -> Option<Pages> {
     (may_gather.then(|| scattered::gather(request)).flatten()).or_else(|| request.slow_path())
 }
 
-/// Serves a request that is for no group.
-pub(super) fn exempt(request: &AllocRequest<'_>) -> Option<Pages> {
-    // Slab and the network try a larger block first, and do as well with single pages.
+/// Slab and the network try a larger block first, and do as well with single pages. Such a try is
+/// refused if the block would have withheld frames in it.
+pub(super) fn ask_unless_optional(request: &AllocRequest<'_>) -> Option<Pages> {
     let (order, quiet) = (request.order(), Gfp::NORETRY.and(Gfp::NOWARN));
     if withheld::is_active()
         && !withheld::filters(order)
@@ -82,18 +80,5 @@ pub(super) fn exempt(request: &AllocRequest<'_>) -> Option<Pages> {
     {
         return None;
     }
-    ask(request).inspect(|pages| record_exempt(request, pages))
-}
-
-/// Some of these become user pages, and must not pass for their frames' last owner's.
-pub(super) fn record_exempt(request: &AllocRequest<'_>, pages: &Pages) {
-    let intrudes = withheld::is_active() && withheld::touches(pages.pfn(), request.order());
-    owner::set(
-        pages.pfn().block(request.order()),
-        if intrudes {
-            Owner::INTRUDER
-        } else {
-            Owner::UNKNOWN
-        },
-    );
+    ask(request)
 }

@@ -10,7 +10,7 @@ use pagewright_sys::rcu::{self, Reading};
 use pagewright_sys::request::{AllocRequest, Pages, Reach, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
-use crate::group::{Group, Standing};
+use crate::group::Group;
 use crate::owner::{Coloring, Record};
 use crate::{indexes, ranker, reclaim, withheld};
 
@@ -19,10 +19,16 @@ pub(super) fn key_of(group: Group) -> Option<ListKey> {
     rcu::read(|rcu| Some(group.frames(rcu)?.key()))
 }
 
-/// A page that is waiting on this CPU's lists for the group.
+/// A page that is waiting on this CPU's lists for the group. For the root's frames those are Linux's.
 #[inline(always)]
 pub(super) fn take(request: &AllocRequest<'_>, group: Group) -> Option<Pages> {
-    request.take_listed(key_of(group)?)
+    if group.has_own_frames() {
+        return request.take_listed(key_of(group)?);
+    }
+    // Just after a change of settings, they can still have a page that is now withheld.
+    let is_withheld =
+        |page: &Pages| group.is_confined() && withheld::touches(page.pfn(), Order::PAGE);
+    request.first_attempt().filter(|page| !is_withheld(page))
 }
 
 /// Serves a request from the group's lists, which `next` fills. Other groups may share those, so
@@ -199,7 +205,7 @@ pub(crate) fn destination(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destinati
 fn decide(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destination {
     let record = Record::of(pfn);
     let owner = record.owner();
-    let group = Group::get(owner.id()).filter(|group| group.standing() != Standing::Rest);
+    let group = Group::get(owner.id()).filter(|group| group.has_own_frames());
     let is_plain = owner.coloring() == Coloring::Plain;
     if group.is_none() && is_plain {
         let is_withheld = withheld::is_active() && withheld::touches_in(rcu, pfn, order);

@@ -6,7 +6,7 @@ use pagewright_sys::gfp::Gfp;
 use pagewright_sys::rcu;
 use pagewright_sys::request::{AllocRequest, Pages, Watermark};
 
-use super::user::{MoveReason, UserAlloc};
+use super::user::{MoveReason, UserPlan};
 use crate::idle_cache::IdleCache;
 use crate::preference::Preference;
 use crate::withheld;
@@ -17,25 +17,24 @@ const PAGES: usize = 32;
 #[inline(always)]
 pub(super) fn take(
     request: &AllocRequest<'_>,
-    alloc: &UserAlloc,
+    plan: &UserPlan,
     preference: Preference,
 ) -> Option<Pages> {
-    if alloc.upsets_turns(request.order()) {
+    if plan.upsets_turns(request.order()) {
         return None;
     }
-    alloc
-        .pick(request, alloc.group.watermark())
-        .or_else(|| take_slowly(request, alloc, preference))
+    plan.pick(request, plan.group.watermark())
+        .or_else(|| take_slowly(request, plan, preference))
 }
 
 #[cold]
 #[inline(never)]
 fn take_slowly(
     request: &AllocRequest<'_>,
-    alloc: &UserAlloc,
+    plan: &UserPlan,
     preference: Preference,
 ) -> Option<Pages> {
-    let watermark = match alloc.group.watermark() {
+    let watermark = match plan.group.watermark() {
         Watermark::Low => Watermark::Min,
         other => other,
     };
@@ -43,17 +42,17 @@ fn take_slowly(
         && !request.in_reclaim()
         && request.order() == Order::PAGE
         && preference != Preference::Released
-        && matches!(alloc.moving, None | Some((_, MoveReason::Gathered)));
-    alloc.pick(request, watermark).or_else(|| {
-        let preferred = || rcu::read(|rcu| alloc.group.preferred(rcu, preference).cloned());
+        && matches!(plan.moving, None | Some((_, MoveReason::Gathered)));
+    plan.pick(request, watermark).or_else(|| {
+        let preferred = || rcu::read(|rcu| plan.group.preferred(rcu, preference).cloned());
         let frames = may_drop.then(preferred)??;
         let cache = IdleCache {
-            group: alloc.group,
+            group: plan.group,
             frames: &frames,
-            hand: alloc.group.cache_hand(),
+            hand: plan.group.cache_hand(),
             pages: PAGES,
             takes_overhang: withheld::spare_pages() == 0,
         };
-        (cache.drop_for(request) > 0).then(|| alloc.pick(request, watermark))?
+        (cache.drop_for(request) > 0).then(|| plan.pick(request, watermark))?
     })
 }

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! The path of an allocation while the [`Ranker`] is on.
+//! Lets the [`Ranker`] choose among the frames that suit a plan.
 
 use pagewright_core::lists::{Batch, ListKey};
 use pagewright_core::pick::{Search, ZoneRequest};
@@ -8,56 +8,26 @@ use pagewright_sys::machine::task_is_real_time;
 use pagewright_sys::request::{AllocRequest, Pages, Reach, RunPicker, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
-use super::classify::AllocKind;
-use super::user::UserAlloc;
-use super::{fast_path, kernel_page, linux, lists, place};
-use crate::group::{Group, Standing};
-use crate::ranker::{Ranker, Role, Subject};
-use crate::{owner, reclaim, withheld};
-
-/// Serves a request while the ranker is on.
-#[inline(always)]
-pub(crate) fn serve(ranker: &dyn Ranker, request: &AllocRequest<'_>) -> Option<Pages> {
-    match fast_path::group_of(request).filter(|&group| ranker.ignores(group)) {
-        Some(group) => fast_path::serve_for(group, request).inspect(|page| {
-            if page.is_ranked() {
-                ranker.allocated(page.pfn().run_of(1));
-            }
-        }),
-        None => serve_any(ranker, request),
-    }
-}
+use super::lists;
+use super::plan::Plan;
+use super::user::UserPlan;
+use crate::group::Group;
+use crate::ranker::{Ranker, Role};
+use crate::{reclaim, withheld};
 
 #[inline(never)]
-fn serve_any(ranker: &dyn Ranker, request: &AllocRequest<'_>) -> Option<Pages> {
-    let kind = AllocKind::of(request);
-    let subject = match &kind {
-        AllocKind::User(alloc) if alloc.moving.is_some() => Subject::Moving(alloc.group),
-        AllocKind::User(alloc) => Subject::User(alloc.group),
-        AllocKind::Kernel(group) => Subject::Kernel(Some(*group)),
-        AllocKind::Exempt => Subject::Kernel(None),
-        AllocKind::Unwanted => return None,
-    };
-    let role = ranker.role(subject);
-    let ranked = match &kind {
-        _ if role == Role::Ignore => None,
-        AllocKind::User(alloc) if alloc.upsets_turns(request.order()) => None,
-        AllocKind::User(alloc) => user_page(ranker, request, alloc, role),
-        AllocKind::Kernel(group) => for_kernel(ranker, request, Some(*group)),
-        _ => for_kernel(ranker, request, None),
-    };
-    let pages = match (ranked, &kind) {
-        (Some(pages), _) => pages,
-        (None, AllocKind::User(_)) if role == Role::Decide => {
-            request.scope()?.refuse_move();
-            return None;
-        }
-        (None, _) => fast_path::serve(request)?,
-    };
-    if !matches!(subject, Subject::Moving(_)) {
-        ranker.allocated(pages.pfn().block(request.order()));
+pub(super) fn take(
+    ranker: &dyn Ranker,
+    request: &AllocRequest<'_>,
+    plan: &Plan,
+    role: Role,
+) -> Option<Pages> {
+    match plan {
+        Plan::User(plan) if plan.upsets_turns(request.order()) => None,
+        Plan::User(plan) => user_page(ranker, request, plan, role),
+        Plan::Kernel(group) => for_kernel(ranker, request, Some(*group)),
+        Plan::Exempt => for_kernel(ranker, request, None),
     }
-    Some(pages)
 }
 
 /// Where the ranker is asked.
@@ -95,10 +65,10 @@ fn pick(
 fn listed_page(
     ranker: &dyn Ranker,
     request: &AllocRequest<'_>,
-    alloc: &UserAlloc,
+    plan: &UserPlan,
     zones: Zones,
 ) -> Option<Pages> {
-    let key = ListKey::ranked(lists::key_of(alloc.group));
+    let key = ListKey::ranked(lists::key_of(plan.group));
     if let Some(page) = request.take_listed(key) {
         return Some(page);
     }
@@ -110,7 +80,7 @@ fn listed_page(
     let (mut searches, mut taken) = (0, 0);
     let picker = |zone: &ZoneLock<'_>, in_zone: &ZoneRequest, batch: Batch| {
         let (size, turn) = (size.min(batch.wanted), request.take_turns(0));
-        let search = alloc.search(zone, in_zone, turn);
+        let search = plan.search(zone, in_zone, turn);
         let within = search.filter.within;
         if batch.taken >= size
             || searches == Batch::SMALL
@@ -136,9 +106,9 @@ fn listed_page(
         (searches, taken) = (searches + 1, taken + run.order().pages());
         Some((choice, run))
     };
-    let page = pick(request, (zones, alloc.group.watermark()), Some(key), picker);
-    if zones == Zones::All && alloc.group.draw(taken) {
-        reclaim::look(request, alloc.group);
+    let page = pick(request, (zones, plan.group.watermark()), Some(key), picker);
+    if zones == Zones::All && plan.group.draw(taken) {
+        reclaim::look(request, plan.group);
     }
     page
 }
@@ -146,40 +116,33 @@ fn listed_page(
 fn user_page(
     ranker: &dyn Ranker,
     request: &AllocRequest<'_>,
-    alloc: &UserAlloc,
+    plan: &UserPlan,
     role: Role,
 ) -> Option<Pages> {
-    let constrained = alloc.is_constrained();
-    let zones = if constrained && !alloc.takes_any_open_frame() || role == Role::Decide {
+    let constrained = plan.is_constrained();
+    let zones = if constrained && !plan.takes_any_common_frame() || role == Role::Decide {
         Zones::All
     } else {
         Zones::First
     };
-    let pages = if alloc.is_plain(request) && ranker.lookahead() > 1 {
-        listed_page(ranker, request, alloc, zones)?
+    let pages = if plan.takes_the_next() && request.can_be_listed() && ranker.lookahead() > 1 {
+        listed_page(ranker, request, plan, zones)?
     } else {
-        let (turn, moving) = (alloc.turn(request), alloc.moving.map(|(from, _)| from));
+        let (turn, moving) = (plan.turn(request), plan.moving.map(|(from, _)| from));
         let picker = |zone: &ZoneLock<'_>, in_zone: &ZoneRequest, _| {
-            let choice = ranker.pick(zone, &alloc.search(zone, in_zone, turn), moving)?;
-            alloc.note(zone, in_zone, &choice);
+            let choice = ranker.pick(zone, &plan.search(zone, in_zone, turn), moving)?;
+            plan.note(zone, in_zone, &choice);
             Some((choice, Run::default()))
         };
-        pick(request, (zones, alloc.group.watermark()), None, picker).inspect(|_| {
+        pick(request, (zones, plan.group.watermark()), None, picker).inspect(|_| {
             if constrained {
-                alloc.draw(request);
+                plan.draw(request);
             }
         })?
     };
     // Linux's own lists may have served it, and can have a page that has just been withheld.
-    if constrained && zones == Zones::First && !alloc.accepts(pages.pfn(), request.order()) {
-        return None;
-    }
-    owner::set(pages.pfn().block(request.order()), alloc.owner);
-    Some(if constrained {
-        place::count_placed(request, alloc, pages)
-    } else {
-        pages
-    })
+    let is_unchecked = constrained && zones == Zones::First;
+    (!is_unchecked || plan.accepts(pages.pfn(), request.order())).then_some(pages)
 }
 
 fn for_kernel(
@@ -187,15 +150,14 @@ fn for_kernel(
     request: &AllocRequest<'_>,
     group: Option<Group>,
 ) -> Option<Pages> {
-    let placed = group.filter(|group| group.is_confined());
-    let own = placed.filter(|group| group.standing() != Standing::Rest);
+    let own = group.filter(|group| group.has_own_frames());
     let reach = own.map_or((Zones::First, Watermark::Low), |group| {
         (Zones::All, group.watermark())
     });
     if withheld::is_active() && !withheld::filters(request.order()) {
         return None;
     }
-    let pages = pick(
+    pick(
         request,
         reach,
         None,
@@ -203,7 +165,7 @@ fn for_kernel(
             let within = own.and_then(|group| group.frames(zone.rcu()));
             let within = within
                 .map(|placement| &**placement)
-                .or_else(|| withheld::open_frames(zone.rcu()));
+                .or_else(|| withheld::common_frames(zone.rcu()));
             let search = Search {
                 request: *in_zone,
                 filter: Filter {
@@ -214,12 +176,5 @@ fn for_kernel(
             };
             Some((ranker.pick(zone, &search, None)?, Run::default()))
         },
-    )?;
-    if group.is_none() {
-        linux::record_exempt(request, &pages);
-    }
-    Some(match placed {
-        Some(group) => kernel_page::count_placed(group, pages),
-        None => pages,
-    })
+    )
 }

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! An allocation of a user page: whose it is, and which frames will do for it.
+//! The plan for user pages: whose they are, and which frames will do for them.
 
 use pagewright_core::pick::{pick, Choice, Search, ZoneRequest};
 use pagewright_core::{Class, Filter, GroupId, Order, Pfn, Placement};
@@ -8,7 +8,7 @@ use pagewright_sys::request::{AllocRequest, Pages, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
 use super::{lists, scattered};
-use crate::group::{Group, Standing};
+use crate::group::Group;
 use crate::owner::Owner;
 use crate::preference::Preference;
 use crate::{indexes, reclaim};
@@ -39,9 +39,9 @@ pub(super) enum MoveReason {
     Gathered,
 }
 
-/// A request for a user page.
+/// See the module's description. The allowed frames are the group's.
 #[derive(Clone, Copy)]
-pub(super) struct UserAlloc {
+pub(super) struct UserPlan {
     pub(super) owner: Owner,
     pub(super) group: Group,
     pub(super) preference: Option<Preference>,
@@ -50,12 +50,12 @@ pub(super) struct UserAlloc {
     pub(super) hint: ClassHint,
 }
 
-impl UserAlloc {
+impl UserPlan {
     #[inline(always)]
-    pub(super) fn new(owner: Owner, hint: ClassHint) -> Option<UserAlloc> {
+    pub(super) fn new(owner: Owner, hint: ClassHint) -> Option<UserPlan> {
         let group = owner.group()?;
         let owner = Owner::new(group.id(), owner.coloring());
-        Some(UserAlloc {
+        Some(UserPlan {
             owner,
             group,
             preference: owner.preference(group),
@@ -64,13 +64,13 @@ impl UserAlloc {
         })
     }
 
-    pub(super) fn plain(group: GroupId) -> Option<UserAlloc> {
-        UserAlloc::new(Owner::open(group), ClassHint::Next)
+    pub(super) fn plain(group: GroupId) -> Option<UserPlan> {
+        UserPlan::new(Owner::plain(group), ClassHint::Next)
     }
 
     /// The same request, for anywhere in the group's frames.
-    pub(super) fn widened(self) -> UserAlloc {
-        UserAlloc {
+    pub(super) fn widened(self) -> UserPlan {
+        UserPlan {
             preference: None,
             hint: ClassHint::Next,
             ..self
@@ -78,8 +78,8 @@ impl UserAlloc {
     }
 
     /// The same request, for anywhere in another group's frames.
-    pub(super) fn within(self, group: Group) -> UserAlloc {
-        UserAlloc {
+    pub(super) fn within(self, group: Group) -> UserPlan {
+        UserPlan {
             group,
             ..self.widened()
         }
@@ -98,12 +98,10 @@ impl UserAlloc {
         self.preference.is_some() || self.group.is_confined() || self.avoided().is_some()
     }
 
-    /// Whether any open frame will do, so that Linux can choose.
+    /// Whether any common frame will do, so that Linux can choose.
     #[inline(always)]
-    pub(super) fn takes_any_open_frame(&self) -> bool {
-        self.preference.is_none()
-            && self.group.standing() == Standing::Rest
-            && self.avoided().is_none()
+    pub(super) fn takes_any_common_frame(&self) -> bool {
+        self.preference.is_none() && !self.group.has_own_frames() && self.avoided().is_none()
     }
 
     #[inline(always)]
@@ -160,19 +158,16 @@ impl UserAlloc {
         }
     }
 
-    /// Whether it is for one new page, and any of the group's frames is as good as the next in turn.
+    /// Whether it is for new pages, and any of the group's frames is as good as the next in turn.
     #[inline(always)]
-    pub(super) fn is_plain(&self, request: &AllocRequest<'_>) -> bool {
-        matches!(self.hint, ClassHint::Next)
-            && self.preference.is_none()
-            && self.moving.is_none()
-            && request.can_be_listed()
+    pub(super) fn takes_the_next(&self) -> bool {
+        matches!(self.hint, ClassHint::Next) && self.preference.is_none() && self.moving.is_none()
     }
 
     /// Takes acceptable frames that are free now.
     #[inline(always)]
     pub(super) fn pick(&self, request: &AllocRequest<'_>, watermark: Watermark) -> Option<Pages> {
-        if self.is_plain(request) && self.group.standing() != Standing::Rest {
+        if self.takes_the_next() && request.can_be_listed() && self.group.has_own_frames() {
             return lists::user_page(request, self.group, watermark);
         }
         let turn = self.turn(request);

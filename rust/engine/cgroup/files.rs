@@ -32,8 +32,8 @@ pub const STAT: [(&str, Counter); 13] = [
     ("move_refused", Counter::MoveRefused),
     ("evicted", Counter::Evicted),
     ("reclaimed", Counter::Reclaimed),
-    ("open_placed", Counter::OpenPlaced),
-    ("open_spilled", Counter::OpenSpilled),
+    ("open_placed", Counter::InTurnPlaced),
+    ("open_spilled", Counter::InTurnSpilled),
 ];
 
 const EVENTS: [(&str, Counter); 7] = [
@@ -43,7 +43,7 @@ const EVENTS: [(&str, Counter); 7] = [
     ("oom", Counter::Oom),
     ("oom_kill", Counter::OomKill),
     ("node_conflict", Counter::NodeConflict),
-    ("open_spilled", Counter::OpenSpilled),
+    ("open_spilled", Counter::InTurnSpilled),
 ];
 
 static FILES: [File; 6] = [

@@ -110,7 +110,7 @@ impl Plan<'_> {
         let all = grant.effective[Dimension::Color];
         let colors = match preference {
             _ if !self.enabled => return None,
-            Preference::Ordered => grant.open,
+            Preference::Open => grant.open,
             _ if !self.restricting || grant.restricted == all => return None,
             Preference::Restricted => grant.restricted,
             Preference::Spread => grant.unrestricted(),
@@ -243,7 +243,7 @@ pub(super) struct Published {
     ranked: Option<Shared<Layout>>,
     /// Whether the ranker sorts by that layout, as it must for placements.
     ranks_classes: bool,
-    /// The open frames, while any are withheld.
+    /// The common frames, while any are withheld.
     partition: Option<Shared<Partition>>,
 }
 
@@ -259,13 +259,14 @@ impl Published {
         };
         core::mem::swap(held, view);
         for (place, count) in self.placed.iter_mut().enumerate() {
-            let has = |view: &Option<View>| view.iter().flat_map(|it| &it.placements[place]).count();
+            let has =
+                |view: &Option<View>| view.iter().flat_map(|it| &it.placements[place]).count();
             *count = *count + has(held) - has(view);
         }
     }
 
     /// The root's frames, if any are withheld.
-    fn open(&self) -> Option<Shared<Placement>> {
+    fn common(&self) -> Option<Shared<Placement>> {
         self.view(GroupId::ROOT)?.placements[FRAMES].clone()
     }
 
@@ -335,10 +336,15 @@ impl Published {
 
     /// Puts `plan` into force, which differs only for the subtree of `top`. On failure every group
     /// keeps its view.
-    pub(super) fn replace(&mut self, cpus: CpusLocked<'_>, plan: &Plan<'_>, top: GroupId) -> Result {
-        let (mut changed, was_open) = (Table::new(), self.open());
+    pub(super) fn replace(
+        &mut self,
+        cpus: CpusLocked<'_>,
+        plan: &Plan<'_>,
+        top: GroupId,
+    ) -> Result {
+        let (mut changed, was_common) = (Table::new(), self.common());
         let ready = self.change_views(plan, top, &mut changed).and_then(|()| {
-            let partition = match (was_open, self.open()) {
+            let partition = match (was_common, self.common()) {
                 (Some(old), Some(new)) if Shared::ptr_eq(&old, &new) => None,
                 (_, new) => new.as_ref().map(withheld::prepare).transpose()?,
             };
@@ -348,7 +354,7 @@ impl Published {
             (changed.iter_mut()).for_each(|(group, old, _)| self.swap_view(group.id(), old));
         })?;
 
-        if withheld::is_active() && self.open().is_none() {
+        if withheld::is_active() && self.common().is_none() {
             withheld::stop(cpus);
             self.partition = None;
         }
@@ -394,7 +400,7 @@ impl Published {
             owner::forget_plain();
         }
         self.set_owned(self.owned || needs_owners);
-        if plan.restricting || self.placed[place_of(Preference::Ordered)] > 0 {
+        if plan.restricting || self.placed[place_of(Preference::Open)] > 0 {
             owner::keep_colorings(windows(layout, incoming))?;
         }
         let needs_index = self.needs_index(plan);

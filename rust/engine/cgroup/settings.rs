@@ -161,7 +161,11 @@ impl State {
             .map_err(|conflict| explain(conflict, group, ENOSPC))?;
         regrant.swap(&mut settings.grants);
         check(settings)
-            .and_then(|()| Ok(self.published.replace(cpus, &settings.plan(), regrant.top)?))
+            .and_then(|()| {
+                Ok(self
+                    .published
+                    .replace(cpus, &settings.plan(), regrant.top)?)
+            })
             .inspect(|()| self.is_behind = false)
             .inspect_err(|_| regrant.swap(&mut settings.grants))
     }

@@ -68,7 +68,7 @@ pub(crate) fn holds_block(zone: LockableZone, block: Pfn) -> bool {
     let mut last = GroupId::ROOT;
     owner::changes(block.block(pageblock_order()))
         .filter_map(|(pfn, owner)| Some((pfn, owner.group()?)))
-        .filter(|&(pfn, group)| group.standing() != Standing::Rest && !frame_is_free(pfn))
+        .filter(|&(pfn, group)| group.has_own_frames() && !frame_is_free(pfn))
         .filter(|&(_, group)| core::mem::replace(&mut last, group.id()) != group.id())
         .take(GROUPS)
         .any(|(pfn, group)| !zone.lock(|lock| has_target(lock, group, pfn)))
@@ -78,11 +78,11 @@ pub(crate) fn holds_block(zone: LockableZone, block: Pfn) -> bool {
 /// keep their turns.
 pub(crate) fn fits(group: GroupId, order: Order, is_sheltered: bool) -> bool {
     let keeps_turns = |group: Group| {
-        group.has(Preference::Ordered)
+        group.has(Preference::Open)
             || is_sheltered && pollution::is_on() && group.has(Preference::Spread)
     };
     let has_block = |rcu: Reading<'_>| {
-        Owner::open(group)
+        Owner::plain(group)
             .placement(rcu)
             .map_or(true, |within| within.fits(order))
     };
@@ -142,7 +142,7 @@ pub(crate) fn is_scattered(pfn: Pfn) -> bool {
 }
 
 pub(crate) fn drop_preference(pfn: Pfn) {
-    owner::set_one(pfn, Owner::open(owner::of(pfn).id()));
+    owner::set(pfn.run_of(1), Owner::plain(owner::of(pfn).id()));
 }
 
 /// The huge page is placed for `group`, so it must not take a page that is placed otherwise.
@@ -159,7 +159,7 @@ pub(crate) fn may_collapse(pfn: Pfn, group: GroupId) -> bool {
 pub(crate) fn merge_class(pfn: Pfn) -> u32 {
     let owner = owner::of(pfn);
     constraining(owner).map_or(Owner::UNKNOWN.0, |group| {
-        let in_place = Owner::open(group.id()).accepts(pfn, Order::PAGE);
+        let in_place = Owner::plain(group.id()).accepts(pfn, Order::PAGE);
         let domain = if in_place {
             group.domain().id()
         } else {

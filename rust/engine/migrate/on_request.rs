@@ -5,14 +5,14 @@ use kernel::prelude::*;
 use pagewright_core::{Dimension, Frames, GroupId, Layout, Order, Pfn};
 use pagewright_sys::cgroup::for_each_mm;
 use pagewright_sys::files::{File, Place, Refusal};
-use pagewright_sys::folio::{drain_lru_batches, Batch, Caller, Folio, MoveGoal};
+use pagewright_sys::folio::{drain_lru_batches, Caller, Folio, FolioList, MoveGoal};
 use pagewright_sys::machine::{cond_resched, task_is_dying};
 use pagewright_sys::mm::{LiveMm, Mapped, MappingKind};
 use pagewright_sys::refuse;
 use pagewright_sys::zone::{frame_is_online, Zone};
 
 use crate::cgroup::{files::parse_switch, settings};
-use crate::group::{Group, Standing};
+use crate::group::Group;
 use crate::owner::{self, Coloring, Owner};
 
 /// A page can be busy at one moment, and a large folio is split in one pass and moved in the next.
@@ -69,7 +69,7 @@ fn adopt(mm: LiveMm<'_>, id: GroupId) -> Result {
         let owner = owner::of(pages.frames().start);
         let (unknown, anonymous) = (owner == Owner::UNKNOWN, pages.anon || pages.shared_anon);
         // A relative can have a shared page that it does not map just now.
-        let is_given = |other: Group| other.standing() != Standing::Rest && !group.is_under(other);
+        let is_given = |other: Group| other.has_own_frames() && !group.is_under(other);
         let is_others = !pages.anon && owner.group().is_some_and(is_given);
         if !is_others && (anonymous && (pages.exclusive || unknown) || pages.exclusive && unknown) {
             let kind = if anonymous {
@@ -82,7 +82,7 @@ fn adopt(mm: LiveMm<'_>, id: GroupId) -> Result {
         }
         false
     };
-    Batch::with(|unused| mm.walk(0..usize::MAX, unused, visit))
+    FolioList::with(|unused| mm.walk(0..usize::MAX, unused, visit))
 }
 
 /// What a sweep does with the pages that are misplaced.
@@ -104,7 +104,7 @@ impl Sweep<'_> {
         drain_lru_batches(Caller::SystemCall);
         let windows = Zone::all().flat_map(|zone| self.layout.windows(zone.span()));
         let size = self.layout.geometry().max_order.pages();
-        Batch::with(|batch| {
+        FolioList::with(|batch| {
             let (mut own, mut others, mut held) = (0, 0, 0);
             for window in windows.filter(|&pfn| frame_is_online(pfn)) {
                 let mut next = window;
@@ -142,7 +142,7 @@ impl Sweep<'_> {
         let of_block = |owner: Owner, pfn: Pfn, order: Order| {
             let group = owner.group().filter(|_| !owner.accepts(pfn, order))?;
             if group.is_under(self.group) {
-                return Some(!Owner::open(group.id()).accepts(pfn, order));
+                return Some(!Owner::plain(group.id()).accepts(pfn, order));
             }
             let claimed = |pfn: Pfn| {
                 let values = self.layout.values_of(pfn);

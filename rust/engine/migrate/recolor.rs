@@ -6,12 +6,12 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 use pagewright_core::{Dimension, GroupId, Order, Placement};
-use pagewright_sys::folio::{drain_lru_batches, Batch, Caller, MoveGoal};
+use pagewright_sys::folio::{drain_lru_batches, Caller, FolioList, MoveGoal};
 use pagewright_sys::mm::{LiveMm, Mapped, MappingKind};
 use pagewright_sys::rcu;
 
 use super::on_request::PASSES;
-use crate::group::{Group, Standing};
+use crate::group::Group;
 use crate::owner::{self, Coloring, Owner};
 use crate::preference::Preference;
 
@@ -32,7 +32,7 @@ fn group_for(pages: &Mapped, process: Group) -> Option<Group> {
     let is_own = pages.exclusive && (pages.anon || pages.shared_anon && other.is_none());
     is_own.then_some(
         other
-            .filter(|group| group.standing() != Standing::Rest)
+            .filter(|group| group.has_own_frames())
             .unwrap_or(process),
     )
 }
@@ -82,7 +82,7 @@ pub fn switched_range(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
                 }),
             }
         };
-        let moved = Batch::with(|batch| -> Result<usize> {
+        let moved = FolioList::with(|batch| -> Result<usize> {
             mm.walk(addresses.clone(), batch, visit)?;
             Ok(batch.migrate(Caller::SystemCall, MoveGoal::Recolor))
         })?;
@@ -111,13 +111,13 @@ pub fn shelter(mm: LiveMm<'_>) -> Result {
             }
             let pfn = pages.frames().start;
             let goes = mark(pages, group) == Some(Preference::Spread)
-                && Owner::open(group.id()).accepts(pfn, Order::PAGE)
+                && Owner::plain(group.id()).accepts(pfn, Order::PAGE)
                 && !owner::of(pfn).accepts(pfn, Order::PAGE);
             taken += usize::from(goes);
             goes
         };
         mm.moving(|| {
-            Batch::with(|batch| {
+            FolioList::with(|batch| {
                 mm.walk(start..usize::MAX, batch, visit)?;
                 // Nobody asked for it just now, so it waits for no I/O and reclaims nothing.
                 Ok(batch.migrate(Caller::Allocation, MoveGoal::Place))

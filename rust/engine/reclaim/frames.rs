@@ -11,7 +11,7 @@ use pagewright_sys::zone_set::ZoneSet;
 use crate::group::{Group, Standing};
 use crate::indexes;
 use crate::reclaim_state::{Job, ReclaimState};
-use crate::withheld::{self, open_above};
+use crate::withheld::{self, common_above};
 
 /// The frames of a placement, in the zones that can serve a request.
 pub(super) struct FrameSet {
@@ -95,9 +95,9 @@ impl FrameSet {
             let allowed = match self.is_withheld() {
                 true => usize::MAX,
                 false if level == Level::IdleCache => {
-                    open_above(&self.zones, zone, zone.pages().low)
+                    common_above(&self.zones, zone, zone.pages().low)
                 }
-                false => open_above(&self.zones, zone, zone.pages().min / 2),
+                false => common_above(&self.zones, zone, zone.pages().min / 2),
             };
             free.unwrap_or(0).min(allowed)
         };

@@ -21,14 +21,14 @@ use pagewright_sys::percpu::online_cpus;
 use pagewright_sys::request::AllocRequest;
 use pagewright_sys::zone_set::ZoneSet;
 
-use crate::group::{Group, Standing};
+use crate::group::Group;
 use frames::FrameSet;
-pub(crate) use waiter::{Purpose, Step, Waiter};
+pub(crate) use waiter::{Round, Waiter, Want};
 
 /// Has room made ahead of a newcomer's first faults, which would otherwise have to make it themselves.
 pub(crate) fn prepare_for(id: GroupId) {
     let frames = Group::or_root(id)
-        .filter(|group| group.standing() != Standing::Rest)
+        .filter(|group| group.has_own_frames())
         .and_then(|group| FrameSet::of(group, ZoneSet::of_group(id)));
     let is_short = |it: &FrameSet| it.free(Level::default(), it.marks.low) < it.marks.low;
     if let Some(frames) = frames.filter(is_short) {
@@ -40,7 +40,7 @@ pub(crate) fn prepare_for(id: GroupId) {
 #[cold]
 #[inline(never)]
 pub(crate) fn look(request: &AllocRequest<'_>, group: Group) {
-    if group.standing() == Standing::Rest {
+    if !group.has_own_frames() {
         return group.allow(Watermarks::LONGEST_WAIT);
     }
     let may_wake = request.gfp().has(Gfp::WAKE) || request.gfp().has(Gfp::BLOCK);

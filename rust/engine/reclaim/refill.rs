@@ -15,7 +15,7 @@ use pagewright_sys::zone::{frame_kind, FrameKind};
 use super::crowding;
 use super::frames::FrameSet;
 use super::scan::Scan;
-use crate::group::{Counter, Group, Standing};
+use crate::group::{Counter, Group};
 
 /// To count the free frames costs as much as to free a few, so it is done once in so many batches.
 const COUNT_BATCHES: usize = 8;
@@ -188,7 +188,7 @@ impl<'a> Refill<'a> {
         let domain = Some(owner.domain().id());
         let chain = || successors(Some(self), |refill| refill.outer);
         // Linux makes room for those who have the root's frames.
-        let is_useless = owner.standing() == Standing::Rest
+        let is_useless = !owner.has_own_frames()
             || self.frames.confines(owner)
             || full.contains(&domain)
             || chain().count() >= LONGEST_CHAIN

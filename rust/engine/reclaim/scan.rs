@@ -3,7 +3,7 @@
 
 use pagewright_core::reclaim::{Action, Level, Rules, Watermarks};
 use pagewright_core::{Order, Pfn, PfnRange};
-use pagewright_sys::folio::{self, Batch, Folio};
+use pagewright_sys::folio::{self, Folio, FolioList};
 use pagewright_sys::gfp::Gfp;
 use pagewright_sys::zone::{frame_kind, FrameKind};
 
@@ -134,11 +134,15 @@ impl<'a> Scan<'a> {
     }
 
     #[inline(never)]
-    fn free(&mut self, frames: &mut dyn Iterator<Item = Pfn>, sources: &mut [Option<Pfn>]) -> Harvest {
+    fn free(
+        &mut self,
+        frames: &mut dyn Iterator<Item = Pfn>,
+        sources: &mut [Option<Pfn>],
+    ) -> Harvest {
         let (mut harvest, mut places) = (Harvest::default(), sources.iter_mut());
         let (mut to_move, mut to_reclaim, mut seen) = (0, 0, PfnRange::EMPTY);
-        let (moved, reclaimed) = Batch::with(|moving| {
-            let reclaimed = Batch::with(|going| {
+        let (moved, reclaimed) = FolioList::with(|moving| {
+            let reclaimed = FolioList::with(|going| {
                 for pfn in frames.take(STRETCH) {
                     harvest.next = Some(pfn + 1);
                     let judged = (!seen.contains(pfn)).then(|| self.judge_piece(pfn));

@@ -31,7 +31,7 @@ const SPILL_MS: u64 = 1000;
 const REPORT_MS: u64 = 60_000;
 
 /// What came of one round.
-pub(crate) enum Step {
+pub(crate) enum Round {
     Found(Pages),
     Again,
     /// The request fails.
@@ -42,7 +42,7 @@ pub(crate) enum Step {
 
 /// What the frame is needed for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Purpose {
+pub(crate) enum Want {
     NewPage,
     /// The target of a migration.
     Move,
@@ -54,7 +54,7 @@ pub(crate) enum Purpose {
 pub(crate) struct Waiter<'a> {
     request: &'a AllocRequest<'a>,
     group: Group,
-    purpose: Purpose,
+    want: Want,
     announced: bool,
     /// The last pass that had begun when this first asked, and the settings' generation then.
     asked: Option<(Pass, u64)>,
@@ -63,11 +63,11 @@ pub(crate) struct Waiter<'a> {
 }
 
 impl<'a> Waiter<'a> {
-    pub(crate) fn new(request: &'a AllocRequest<'a>, group: Group, purpose: Purpose) -> Self {
+    pub(crate) fn new(request: &'a AllocRequest<'a>, group: Group, want: Want) -> Self {
         Waiter {
             request,
             group,
-            purpose,
+            want,
             announced: false,
             asked: None,
             progress: None,
@@ -75,21 +75,21 @@ impl<'a> Waiter<'a> {
     }
 
     /// One round. `retry` looks for a free frame.
-    pub(crate) fn round(&mut self, retry: &dyn Fn() -> Option<Pages>) -> Step {
+    pub(crate) fn round(&mut self, retry: &dyn Fn() -> Option<Pages>) -> Round {
         let (request, gfp) = (self.request, self.request.gfp());
         let may_wait = gfp.has(Gfp::BLOCK) && !request.in_reclaim();
-        if self.purpose == Purpose::Eviction || !may_wait && !gfp.has(Gfp::WAKE) {
-            return Step::Fail;
+        if self.want == Want::Eviction || !may_wait && !gfp.has(Gfp::WAKE) {
+            return Round::Fail;
         }
         let Some(frames) = FrameSet::of(self.group, request.zones()) else {
             // The group has just ceased to be confined.
-            return Step::Again;
+            return Round::Again;
         };
         if frames.capacity == 0 {
             return if frames.is_current() {
                 self.on_other_nodes(&frames)
             } else {
-                Step::Again
+                Round::Again
             };
         }
         if request.order() > Order::PAGE {
@@ -97,7 +97,7 @@ impl<'a> Waiter<'a> {
         }
         frames.wake_in_background();
         if !may_wait || task_is_dying() && !task_is_exiting() {
-            return Step::Fail;
+            return Round::Fail;
         }
         if !core::mem::replace(&mut self.announced, true) {
             trace::wait(self.group.id(), request.order());
@@ -120,7 +120,7 @@ impl<'a> Waiter<'a> {
 
     /// Neither a move nor readahead is worth more than the worker does unasked.
     fn limit(&self) -> Level {
-        let is_needed = self.purpose == Purpose::NewPage && !self.request.gfp().has(Gfp::NORETRY);
+        let is_needed = self.want == Want::NewPage && !self.request.gfp().has(Gfp::NORETRY);
         if is_needed {
             Level::Slab
         } else {
@@ -129,9 +129,9 @@ impl<'a> Waiter<'a> {
     }
 
     /// The request's zones have none of the frames. Those outrank a memory policy, but not a cpuset.
-    fn on_other_nodes(&self, frames: &FrameSet) -> Step {
+    fn on_other_nodes(&self, frames: &FrameSet) -> Round {
         if self.limit() != Level::Slab || self.request.gfp().has(Gfp::THISNODE) {
-            return Step::Fail;
+            return Round::Fail;
         }
         self.group.announce(Counter::NodeConflict, 1);
         if !frames.state().reported.is_ahead() {
@@ -139,9 +139,9 @@ impl<'a> Waiter<'a> {
             frames.wake(Job::Report);
         }
         if self.request.forget_policy() {
-            Step::Again
+            Round::Again
         } else {
-            Step::Spill
+            Round::Spill
         }
     }
 
@@ -159,11 +159,11 @@ impl<'a> Waiter<'a> {
         frames: &FrameSet,
         may_wait: bool,
         retry: &dyn Fn() -> Option<Pages>,
-    ) -> Step {
+    ) -> Round {
         let (state, seen) = (frames.state(), frames.state().news.count());
         let since = self.since(frames);
         if state.no_blocks.is_ahead() || state.has_finished_blocks(since) {
-            return retry().map_or(Step::Fail, Step::Found);
+            return retry().map_or(Round::Fail, Round::Found);
         }
         let woken = frames.wake(Job::Blocks(self.request.order()));
         if !woken
@@ -172,40 +172,40 @@ impl<'a> Waiter<'a> {
             || task_is_dying()
             || self.has_lost_patience(frames)
         {
-            return Step::Fail;
+            return Round::Fail;
         }
         state.news.wait(seen, NAP_MS);
-        Step::Again
+        Round::Again
     }
 
-    fn for_page(&mut self, frames: &FrameSet, retry: &dyn Fn() -> Option<Pages>) -> Step {
+    fn for_page(&mut self, frames: &FrameSet, retry: &dyn Fn() -> Option<Pages>) -> Round {
         let (state, limit) = (frames.state(), self.limit());
         let (seen, since) = (state.news.count(), self.since(frames));
         let is_needed = limit == Level::Slab;
         if !is_needed && state.dry.is_ahead() {
-            return Step::Fail;
+            return Round::Fail;
         }
         if is_needed && state.take_credit() {
-            return Step::Spill;
+            return Round::Spill;
         }
         if is_needed && state.thrashing.is_ahead()
             || state.has_given_up(since, &frames.zones, limit)
         {
             return match retry() {
-                Some(pages) => Step::Found(pages),
+                Some(pages) => Round::Found(pages),
                 None if is_needed => self.last_resort(frames, retry),
-                None => Step::Fail,
+                None => Round::Fail,
             };
         }
         self.reclaim_directly(frames);
         if let Some(pages) = retry() {
-            return Step::Found(pages);
+            return Round::Found(pages);
         }
         if self.has_lost_patience(frames) || !frames.wake(Job::Pages(limit)) {
-            return if is_needed { Step::Spill } else { Step::Fail };
+            return if is_needed { Round::Spill } else { Round::Fail };
         }
         state.news.wait(seen, NAP_MS);
-        Step::Again
+        Round::Again
     }
 
     fn reclaim_directly(&self, frames: &FrameSet) {
@@ -239,20 +239,20 @@ impl<'a> Waiter<'a> {
         state.stalled.is_ahead()
     }
 
-    fn last_resort(&mut self, frames: &FrameSet, retry: &dyn Fn() -> Option<Pages>) -> Step {
+    fn last_resort(&mut self, frames: &FrameSet, retry: &dyn Fn() -> Option<Pages>) -> Round {
         let (state, gfp) = (frames.state(), self.request.gfp());
         if gfp.has(Gfp::MAYFAIL) || gfp.has(Gfp::THISNODE) || task_can_back_out() {
-            return Step::Fail;
+            return Round::Fail;
         }
         if task_is_exiting() || state.take_credit() {
-            return Step::Spill;
+            return Round::Spill;
         }
         let seen = state.news.count();
         if let Some(lock) = OomLock::try_take() {
             // The last victim's pages may have arrived only now.
             frames.drain();
             if let Some(pages) = retry() {
-                return Step::Found(pages);
+                return Round::Found(pages);
             }
             let outcome = victim::kill(self.request, &lock, frames);
             state.thrashing.clear();
@@ -264,12 +264,12 @@ impl<'a> Waiter<'a> {
             }
             if outcome == Kill::Nobody {
                 state.grant_credit(usize::MAX, SPILL_MS);
-                return Step::Spill;
+                return Round::Spill;
             }
         }
         // Another kill needs another verdict.
         (self.asked, self.progress) = (None, None);
         state.news.wait(seen, NAP_MS);
-        Step::Again
+        Round::Again
     }
 }

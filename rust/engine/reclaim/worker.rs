@@ -63,7 +63,9 @@ fn give_up(frames: &FrameSet, pass: Pass, limit: Level, freed: usize) {
         let survey = victim::survey(frames);
         state.set_filler(survey.filler);
         state.grant_credit(survey.owed, FINDING_MS);
-        if (1..frames.marks.batch).contains(&freed) && state.strikes.fetch_add(1, Relaxed) >= STRIKES {
+        if (1..frames.marks.batch).contains(&freed)
+            && state.strikes.fetch_add(1, Relaxed) >= STRIKES
+        {
             state.thrashing.set(FINDING_MS);
         }
     }

@@ -158,7 +158,7 @@ enum pagewright_oom pagewright_oom_kill(struct pagewright_request *request,
 
 /* Implemented in Rust: see rust/sys/hooks.rs. */
 struct page *pagewright_hook_allocate(struct pagewright_request *request);
-bool pagewright_hook_open_block(unsigned int zone, int mt, unsigned int order, unsigned int least,
+bool pagewright_hook_common_block(unsigned int zone, int mt, unsigned int order, unsigned int least,
 				unsigned int most, struct pagewright_choice *choice);
 bool pagewright_hook_next_run(unsigned int zone, unsigned int group, int mt, unsigned int wanted,
 			      struct pagewright_choice *choice);

@@ -85,13 +85,13 @@ enum pagewright_oom pagewright_oom_kill(struct pagewright_request *request,
 	return kill_among(&oc, &victims);
 }
 
-static bool uses_open_frames(void *unused, unsigned int group)
+static bool uses_common_frames(void *unused, unsigned int group)
 {
 	return !pagewright_hook_spares_group(group);
 }
 
 /* Takes off a page table that is in withheld frames, and adds the private pages that are not. */
-static int count_open_pages(pmd_t *pmd, unsigned long address, unsigned long end, struct mm_walk *walk)
+static int count_common_pages(pmd_t *pmd, unsigned long address, unsigned long end, struct mm_walk *walk)
 {
 	pmd_t entry = pmdp_get_lockless(pmd);
 	long *pages = walk->private;
@@ -121,10 +121,10 @@ static int count_open_pages(pmd_t *pmd, unsigned long address, unsigned long end
 	return 0;
 }
 
-/* The pages that a process holds in open frames. If it is locked, its page tables stand for those. */
-static long held_in_open(struct task_struct *process)
+/* The pages that a process holds in common frames. If it is locked, its page tables stand for those. */
+static long held_in_common(struct task_struct *process)
 {
-	static const struct mm_walk_ops ops = { .pmd_entry = count_open_pages, .walk_lock = PGWALK_RDLOCK };
+	static const struct mm_walk_ops ops = { .pmd_entry = count_common_pages, .walk_lock = PGWALK_RDLOCK };
 	struct task_struct *thread = find_lock_task_mm(process);
 	struct mm_struct *mm;
 	long pages;
@@ -145,9 +145,9 @@ static long held_in_open(struct task_struct *process)
 
 /*
  * Sets against the victim that has been chosen each process of an exclusive group, by what it holds
- * in open frames: page tables, and pages that it had before. True if one of those is dying already.
+ * in common frames: page tables, and pages that it had before. True if one of those is dying already.
  */
-static bool choose_among_spared(struct oom_control *oc, const struct victims *open)
+static bool choose_among_spared(struct oom_control *oc, const struct victims *common)
 {
 	long most = max(oc->chosen_points, oom_badness(oc->chosen, 0));
 
@@ -164,12 +164,12 @@ static bool choose_among_spared(struct oom_control *oc, const struct victims *op
 			if (!pid)
 				return false;
 			nr = pid_nr(pid);
-			if (process && !is_among(process, open) && oom_evaluate_task(process, &one))
+			if (process && !is_among(process, common) && oom_evaluate_task(process, &one))
 				return true;
 		}
 		if (!one.chosen)
 			continue;
-		points = one.chosen_points > most ? min(one.chosen_points, held_in_open(one.chosen)) : 0;
+		points = one.chosen_points > most ? min(one.chosen_points, held_in_common(one.chosen)) : 0;
 		if (points > most) {
 			most = points;
 			swap(oc->chosen, one.chosen);
@@ -179,9 +179,9 @@ static bool choose_among_spared(struct oom_control *oc, const struct victims *op
 }
 
 /* For a machine that is full. False leaves the choice to Linux, among all processes. */
-static bool pagewright_oom_in_open(struct oom_control *oc)
+static bool pagewright_oom_in_common(struct oom_control *oc)
 {
-	struct victims victims = { uses_open_frames };
+	struct victims victims = { uses_common_frames };
 
 	if (!pagewright_withholds() || is_memcg_oom(oc))
 		return false;
@@ -193,10 +193,10 @@ static bool pagewright_oom_in_open(struct oom_control *oc)
 		return true;
 	}
 	kill_among(oc, &victims);
-	pagewright_hook_killed_in_open();
+	pagewright_hook_killed_in_common();
 	return true;
 }
 
 #else
-#define pagewright_oom_in_open(oc)	false
+#define pagewright_oom_in_common(oc)	false
 #endif

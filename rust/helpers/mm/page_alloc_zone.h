@@ -124,7 +124,7 @@ static __always_inline bool count_picked(struct zone *preferred_zone, struct zon
 	return true;
 }
 
-#include "page_alloc_open.h"
+#include "page_alloc_common.h"
 #include "page_alloc_sets.h"
 #include "page_alloc_free.h"
 

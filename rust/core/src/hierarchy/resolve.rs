@@ -59,7 +59,8 @@ impl Hierarchy {
         let known = |id: GroupId| known.get(id.index())?.as_ref();
         let (mut top, mut members) = (changed, self.members(changed, layout)?);
         let claims_the_same = members.first().zip(known(top)).is_some_and(|(new, old)| {
-            let same = |d| new.claim[d] | new.claimed_below[d] == old.claim[d] | old.claimed_below[d];
+            let same =
+                |d| new.claim[d] | new.claimed_below[d] == old.claim[d] | old.claimed_below[d];
             Dimension::BOTH.into_iter().all(same)
         });
         if top != GroupId::ROOT && !claims_the_same {
@@ -143,8 +144,9 @@ fn add_up_claims(members: &mut [Member]) -> Result<(), Conflict> {
                 let claimant = |inside: bool| {
                     let is_inside = |other| upwards(members, Some(other)).any(|it| it == place);
                     let mut later = place..members.len();
-                    let found = later
-                        .find(|&it| members[it].claim[d].contains(value) && is_inside(it) == inside);
+                    let found = later.find(|&it| {
+                        members[it].claim[d].contains(value) && is_inside(it) == inside
+                    });
                     members[found.unwrap_or(place)].id
                 };
                 return Err(Conflict::Claimed(d, value, [true, false].map(claimant)));

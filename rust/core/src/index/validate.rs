@@ -13,7 +13,7 @@ pub enum Mismatch {
     Count(MigrateType, Order),
     /// The total of free pages of this migratetype is wrong.
     Pages(MigrateType),
-    /// The count of withheld pages, or of open blocks, is wrong.
+    /// The count of withheld pages, or of common blocks, is wrong.
     Withheld,
 }
 
