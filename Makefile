@@ -17,7 +17,7 @@ help:
 	@echo 'make test ONLY=name      one guest suite'
 	@echo 'make test-all            the tests of make test, arm64, PREEMPT_RT, a distribution kernel, Linux 7, packages and'
 	@echo '                         the selftests of Linux, less the parts that have passed with the same inputs'
-	@echo 'make soak                stress and random changes: 30 minutes, 10 on 8 CPUs and 10 with KASAN'
+	@echo 'make soak                stress and random changes: 30 minutes, 10 on 8 CPUs and 10 with KASAN; 300 full machines'
 	@echo 'make lint                rustfmt, clippy and shellcheck'
 	@echo 'make doc                 rustdoc of the kernel crates, in target/doc/kernel'
 	@echo 'make rust-analyzer       rust-project.json, which tells an editor of the kernel crates'

@@ -7,7 +7,7 @@
 . "$ROOT/scripts/lib/cores.sh"
 
 # shellcheck disable=SC2034
-USUAL=(host kunit guest system) SLOW=(arm64 rt pi5 distro long linux7) SOAKS=(soak smp kasan)
+USUAL=(host kunit guest system) SLOW=(arm64 rt pi5 distro long linux7) SOAKS=(soak smp kasan oracle)
 
 test_host() { cargo_test --workspace --exclude guest-tests --exclude system-tests --exclude long-tests "$@"; }
 
@@ -67,6 +67,8 @@ test_soak() { soak_on debug 2 "${SOAK_SECONDS:-1800}" "$@"; }
 test_smp() { soak_on debug 8 "${SOAK_SECONDS:-600}" "$@"; }
 
 test_kasan() { soak_on kasan 2 "${SOAK_SECONDS:-600}" "$@"; }
+
+test_oracle() { SUITE_MACHINES=${SUITE_MACHINES:-300} GUEST_BOOT='--timeout 7200' test_guest --test oracle "$@"; }
 
 # KUnit, the guest suites, a soak and Linux's own selftests. For arm64 our code is only compiled.
 test_linux7() (

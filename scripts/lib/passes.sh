@@ -12,7 +12,7 @@ checkout_id() {
 	local path unused=(.git target rust-project.json) prune=()
 	case $1 in
 	host | kunit) unused+=(tests/{guest,system,long}/tests) ;;
-	guest | arm64 | rt | pi5 | distro | soak | smp | kasan) unused+=(tests/{system,long}/tests) ;;
+	guest | arm64 | rt | pi5 | distro | soak | smp | kasan | oracle) unused+=(tests/{system,long}/tests) ;;
 	system) unused+=(tests/{guest,long}/tests) ;;
 	long) unused+=(tests/{guest,system}/tests) ;;
 	linux7) unused+=(tests/system/tests) ;;

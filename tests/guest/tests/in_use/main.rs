@@ -2,6 +2,7 @@
 //! The guarantee on a machine whose memory is taken: by the page cache, slab, pins and neighbours.
 // boot: --memory 192M --disk 320M --disk 64M
 
+mod accounts;
 mod cache;
 mod neighbours;
 mod pressure;

@@ -44,6 +44,25 @@ fn without_swap_the_filler_is_killed() -> Result<()> {
 }
 
 #[test]
+fn room_is_made_for_a_wider_siblings_pages_that_have_to_move_out() -> Result<()> {
+    let _disk = ext4()?;
+    under_both_lrus(|| {
+        let scene = Scene::new(Map::PAPER, &Vec::from_iter(0..8))?;
+        let wide = with_memory(&scene, "wide", &[])?;
+        let narrow = with_memory(&scene, "narrow", &[("palloc.bins", "4")])?;
+        let (held, file) = (Mapping::anonymous(share(3)?)?, SparseFile::new(DISK, share(8)?)?);
+        let mut sibling = Parked::new(&wide, || {
+            held.fill(1);
+            Ok(file.read()?)
+        })?;
+        let size = share(1)? * 3 / 4 / PAGE * PAGE;
+        ensure!(!is_killed_for(&narrow, size)? && sibling.0.is_running());
+        ensure!(scene.outside(&sibling.frames(&held)?) == 0);
+        Ok(())
+    })
+}
+
+#[test]
 fn oom_group_takes_only_those_that_share_the_frames() -> Result<()> {
     machine().set("bank_map", &Map::PAPER.text())?;
     let pod = with_memory(&Group::root(), "pod", &[("memory.oom.group", "1")])?;

@@ -25,7 +25,9 @@ fn room_is_made_before_a_newcomers_first_fault() -> Result<()> {
     let outside = || filler.frames(&theirs).map(|frames| scene.outside(&frames));
     let before = outside()?;
     scene.set("cgroup.procs", &sleeper.0.pid().to_string())?;
-    eventually("the neighbour's pages have given way", || Ok(outside()? > before))
+    eventually("the neighbour's pages have given way", || Ok(outside()? > before))?;
+    // The sleeper has not run in the group, so all its time is the worker's.
+    eventually("the group has paid for that", || Ok(scene.counter("cpu.stat", "system_usec")? > 0))
 }
 
 #[test]
