@@ -3,6 +3,8 @@
 
 use std::ops::Range;
 use std::process::Command;
+use std::thread::sleep;
+use std::time::Duration;
 use std::{fs, io};
 
 use anyhow::{ensure, Context, Result};
@@ -35,6 +37,23 @@ pub fn others_instructions() -> Result<u64> {
         is_there.then(|| time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
     };
     Ok(pids.filter(|&pid| pid != std::process::id()).filter_map(cpu_time).sum())
+}
+
+fn own_instructions() -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` outlives the call.
+    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
+
+/// The instructions of `step`, and those of all other processes until 0.2 s later.
+pub fn cost(step: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let others = others_instructions()?;
+    let start = own_instructions();
+    step()?;
+    let own = own_instructions() - start;
+    sleep(Duration::from_millis(200));
+    Ok((own + others_instructions()?.saturating_sub(others)) as f64)
 }
 
 /// Makes the calling thread `SCHED_FIFO`, so that no other task's instructions fall into a sample.

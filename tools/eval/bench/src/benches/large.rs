@@ -2,15 +2,13 @@
 //! What grows with the machine: faults, changes of settings, rmdir and hotplug, at 1 and 10 GiB.
 
 use std::fs;
-use std::thread::sleep;
-use std::time::Duration;
 
 use anyhow::{bail, ensure, Result};
 use serde_json::Value;
 use witness::{machine, offline_blocks, Group, Map, Mapping, MIB};
 
 use crate::harness::{Bench, Goal, Harness, Kernel, Report};
-use crate::measure::{become_real_time, instructions, others_instructions};
+use crate::measure::{become_real_time, cost, instructions};
 
 pub const BENCH: Bench = Bench {
     name: "large",
@@ -45,22 +43,6 @@ fn host(harness: &Harness) -> Result<Report> {
         report.target(&format!("{step}: 10 GiB over 1 GiB"), growth, Goal::AtMost(1.5));
     }
     Ok(report)
-}
-
-fn own_instructions() -> u64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: `time` outlives the call.
-    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
-    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
-}
-
-fn cost(step: impl FnOnce() -> Result<()>) -> Result<f64> {
-    let others = others_instructions()?;
-    let start = own_instructions();
-    step()?;
-    let own = own_instructions() - start;
-    sleep(Duration::from_millis(200));
-    Ok((own + others_instructions()?.saturating_sub(others)) as f64)
 }
 
 fn slowest_fault(group: &Group) -> Result<f64> {

@@ -19,6 +19,7 @@ benches! {
     nightwatch,
     nightwatch_accuracy,
     nightwatch_overhead,
+    reclaim,
     rig,
     wear,
     wear_cost,

@@ -59,15 +59,11 @@ pub fn host(harness: &Harness, report: &mut Report) -> Result<()> {
         .into_iter()
         .filter(|(setting, _, folios)| setting.name != STOCK.name && *folios == SMALL)
     {
-        let ratio = report.ratio(&name(row), &name((STOCK, row.1, SMALL)), "mean")?;
-        let added = report.median(&name(row), "mean")?
-            - report.median(&name((STOCK, row.1, SMALL)), "mean")?;
-        report.record(&name(row), "added", added);
-        report.target(
-            &format!("{}: mean over stock's", row.0.name),
-            ratio,
-            Goal::AtMost(row.0.goal()),
-        );
+        let stock = report.median(&name((STOCK, row.1, SMALL)), "mean")?;
+        let mean = report.median(&name(row), "mean")?;
+        report.record(&name(row), "over stock", mean / stock);
+        let goal = Goal::AtMost(row.0.goal(stock));
+        report.target(&format!("{}: added instructions", row.0.name), mean - stock, goal);
     }
     report.plot("mean", "Instructions to fault a page in and free it", "mean")?;
     report.plot("tail", "Instructions in a slow fault", "p99.9")

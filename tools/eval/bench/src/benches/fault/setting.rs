@@ -98,12 +98,12 @@ impl Setting {
         }
     }
 
-    /// The most that a page may cost, over what it does on stock.
-    pub fn goal(self) -> f64 {
+    /// The most instructions that may be added to a page which costs so many on stock.
+    pub fn goal(self, stock: f64) -> f64 {
         match self.role {
-            Role::Stock | Role::Unconfigured | Role::AfterRestricted => 1.005,
-            Role::BesideRestricted => 1.02,
-            _ => 1.08,
+            Role::Stock | Role::Unconfigured | Role::AfterRestricted => 50.0,
+            Role::BesideRestricted => (stock * 0.02).floor(),
+            _ => 250.0,
         }
     }
 
