@@ -27,7 +27,7 @@ const BOOT: &str = r#"
     grep -qx CONFIG_VIRTIO_BLK=m "$1"/root/boot/config-* || initrd=()
     timeout 900 "${emulator[@]}" "${initrd[@]}" -nodefaults -display none -no-reboot -m 512M \
         -accel tcg,thread=multi -smp 2 -cpu max \
-        -kernel "$1"/root/boot/vmlinuz-*-pagewright -append 'root=/dev/vda console=ttyS0 panic=-1 no_timer_check' \
+        -kernel "$1"/root/boot/vmlinuz-*-pagewright -append "root=/dev/vda console=ttyS0 panic=-1 no_timer_check$(tsc_parameter)" \
         -drive "if=virtio,format=raw,file=$1/disk" -serial "file:$1/console" -serial "file:$1/report""#;
 
 fn boot(scratch: &Path) -> String {

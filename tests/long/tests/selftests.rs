@@ -25,6 +25,9 @@ const BUILD: &str = r#"
         ksm_tests ksm_functional_tests; do
         build "mm/$name.c" "${common[@]}"
     done
+    # Its one racy case fails as it starts, if at all, and so is run briefly and often.
+    sed 's/>= RUNTIME/>= 2/' mm/migration.c >"$to/migration_briefly.c"
+    build "$to/migration_briefly.c" "${common[@]}" -Imm
     for name in uffd-unit-tests uffd-stress; do build "mm/$name.c" "${common[@]}" mm/uffd-common.c; done
     # The cgroup suites rely on allocations that an optimiser removes.
     # In 6.12.121, test_core.c uses two names that nothing declares.
@@ -57,8 +60,9 @@ const MM: [&str; 18] = [
     "compaction_test",
 ];
 
-/// On a busy host these often fail on stock Linux too, so every kernel gets several tries.
-const RACY: [&str; 5] = [
+/// These fail now and then on stock Linux too. Each kernel runs them [`RUNS`] times, and the rates
+/// are compared.
+const RACY: [&str; 6] = [
     // These two take the end of a scan that ksmd had already begun for a whole one.
     "ksm_tests -U",
     "ksm_tests -N -m 1",
@@ -68,7 +72,18 @@ const RACY: [&str; 5] = [
     "test_memcg_min",
     // So does this, and reclaim can take a few MiB more than it allows.
     "test_memcg_low",
+    // The migration of a shared huge page only tries its locks.
+    "migration_briefly -t shared_anon_htlb",
 ];
+
+const RUNS: usize = 30;
+
+/// A kernel does worse if chance alone would leave it so far behind less often than this. That
+/// catches a fall from 30 passes to 20, from 17 to 4, or from 10 to none.
+const SIGNIFICANCE: f64 = 0.001;
+
+/// How many cases of `cow` need a huge page, on Linux 6.12 and on Linux 7.
+const COW_SKIPS: [usize; 2] = [0, 0];
 
 /// The cgroup suites move processes to groups of their own beside this one. For them the other
 /// bins are claimed, which leaves those groups the same four.
@@ -95,6 +110,8 @@ enum Verdict {
     Pass,
     Skip,
     Fail,
+    /// So many runs of a racy command have passed.
+    Rate(usize),
 }
 
 /// By command, number and name. A command's exit status counts as a result too.
@@ -131,8 +148,17 @@ fn built() -> &'static Path {
     })
 }
 
+/// Inside the group `khugepaged` always fails, which needs no rate.
+fn runs(command: &str, prelude: &str) -> usize {
+    if RACY.contains(&command) && (command != "khugepaged" || prelude.is_empty()) {
+        RUNS
+    } else {
+        1
+    }
+}
+
 fn run(commands: &[&str], cpus: &str, name: &str, kernel: &str, prelude: &str) -> Results {
-    let (built, name) = (built(), format!("{}-{name}", commands[0]));
+    let (built, name) = (built(), format!("{}-{name}", commands[0].replace(' ', "_")));
     let mut script = format!(
         "mkfs.ext4 -q /dev/vda; mkdir /tmp/disk; mount /dev/vda /tmp/disk; mkswap -q /dev/vdb; swapon /dev/vdb
         echo '+memory +cpuset +pids' >/sys/fs/cgroup/cgroup.subtree_control; echo 32 >/proc/sys/vm/nr_hugepages
@@ -143,21 +169,17 @@ fn run(commands: &[&str], cpus: &str, name: &str, kernel: &str, prelude: &str) -
         if *command == "test_core" && !prelude.is_empty() {
             script += "echo 1 >/sys/fs/cgroup/others/palloc.exclusive\n";
         }
-        let always_fails = *command == "khugepaged" && !prelude.is_empty();
-        let tries = if RACY.contains(command) && !always_fails { 20 } else { 1 };
         let out = format!("/mnt/share/{name}/{i}");
-        script += &format!(
-            "for _ in $(seq {tries}); do
-                timeout 900 /mnt/share/{command} >{out} 2>&1; status=$?
-                [ $status != 0 ] || break
-            done
-            printf '\\nstatus %s' $status >>{out}\n"
-        );
+        for run in 0..runs(command, prelude) {
+            script += &format!(
+                "timeout 900 /mnt/share/{command} >{out}.{run} 2>&1; printf '\\nstatus %s' $? >>{out}.{run}\n"
+            );
+        }
     }
     let heap = if kernel == "stock" { "cma=64M" } else { "cma_global=4x16M" };
     let share = built.to_str().unwrap();
     let machine =
-        ["--memory", "2G", "--nodes", "2", "--disk", "1G", "--disk", "512M", "--timeout", "5400"];
+        ["--memory", "2G", "--nodes", "2", "--disk", "1G", "--disk", "512M", "--timeout", "14400"];
     guest_shell(
         &[&machine[..], &["--kernel", kernel, "--append", heap, "--share", share, "--cpus", cpus]]
             .concat(),
@@ -166,8 +188,22 @@ fn run(commands: &[&str], cpus: &str, name: &str, kernel: &str, prelude: &str) -
 
     let mut results = Results::new();
     for (i, command) in commands.iter().enumerate() {
-        let text = fs::read(built.join(&name).join(i.to_string())).unwrap();
-        parse(command, &String::from_utf8_lossy(&text), &mut results);
+        let read = |run: usize, results: &mut Results| {
+            let text = fs::read(built.join(&name).join(format!("{i}.{run}"))).unwrap();
+            parse(command, &String::from_utf8_lossy(&text), results);
+        };
+        if !RACY.contains(command) {
+            read(0, &mut results);
+            continue;
+        }
+        let passes = (0..runs(command, prelude)).filter(|&run| {
+            let mut one = Results::new();
+            read(run, &mut one);
+            one.values().all(|&verdict| verdict == Verdict::Pass)
+        });
+        let passes = passes.count();
+        println!("{name}: {command} passes {passes} of {} times", runs(command, prelude));
+        results.insert(format!("{command}: rate"), Verdict::Rate(passes));
     }
     let count = |wanted: Verdict| results.values().filter(|&&verdict| verdict == wanted).count();
     let [passed, skipped, failed] = [Verdict::Pass, Verdict::Skip, Verdict::Fail].map(count);
@@ -175,11 +211,33 @@ fn run(commands: &[&str], cpus: &str, name: &str, kernel: &str, prelude: &str) -
     results
 }
 
-/// The results that pass in `stock` and not in `ours`.
+/// Fisher's exact test: the chance that of two equal kernels, which pass `stock + ours` times between
+/// them, a given one passes no more than `ours` times.
+fn chance_of(stock: usize, ours: usize) -> f64 {
+    let choose = |n: usize, k: usize| (0..k).map(|i| n.saturating_sub(i) as f64 / (k - i) as f64);
+    let ways = |n, k| choose(n, k).product::<f64>();
+    let splits = (0..=ours).map(|few| ways(RUNS, few) * ways(RUNS, stock + ours - few));
+    splits.sum::<f64>() / ways(2 * RUNS, stock + ours)
+}
+
+/// The results that are worse in `ours` than in `stock`.
 fn worse(stock: &Results, ours: &Results) -> Vec<String> {
-    let passed = stock.iter().filter(|(_, &verdict)| verdict == Verdict::Pass);
-    let lost = passed.filter(|(name, _)| ours.get(*name) != Some(&Verdict::Pass));
+    let lost = stock.iter().filter(|&(name, verdict)| match (verdict, ours.get(name)) {
+        (Verdict::Pass, own) => own != Some(&Verdict::Pass),
+        (&Verdict::Rate(theirs), Some(&Verdict::Rate(own))) => {
+            chance_of(theirs, own) < SIGNIFICANCE
+        }
+        _ => false,
+    });
     lost.map(|(name, _)| format!("{name} {:?}", ours.get(name))).collect()
+}
+
+#[test]
+fn a_fall_in_a_rate_is_told_from_chance() {
+    let rate = |passes| Results::from([("racy".to_owned(), Verdict::Rate(passes))]);
+    let is_worse = |(stock, ours)| !worse(&rate(stock), &rate(ours)).is_empty();
+    assert_eq!([(30, 3), (30, 20), (17, 4), (10, 0)].map(is_worse), [true; 4]);
+    assert_eq!([(30, 30), (30, 22), (17, 10), (3, 30)].map(is_worse), [false; 4]);
 }
 
 /// Fails unless stock Linux passes `least` results, and ours does as well.
@@ -188,12 +246,17 @@ fn compare(commands: &[&str], cpus: &str, least: usize) {
     let idle = run(commands, cpus, "idle", "release", "");
     let (constrained, built) = (run(commands, cpus, "group", "release", CONSTRAIN), built());
     assert!(stock.values().filter(|&&verdict| verdict == Verdict::Pass).count() >= least);
+    assert!(!stock.values().any(|&it| it == Verdict::Rate(0)), "a racy test never passes on stock");
     assert_eq!(worse(&stock, &idle), [""; 0], "the outputs are in {built:?}");
     let mut unexplained = worse(&stock, &constrained);
     for (start, end, why) in FOLLOWS_FROM_THE_GUARANTEE {
         let before = unexplained.len();
         unexplained.retain(|name| !(name.starts_with(start) && name.ends_with(end)));
         println!("{} of {start}: {why}", before - unexplained.len());
+        if start == "cow: " && commands.contains(&"cow") {
+            let is_linux_7 = std::env::var("PAGEWRIGHT_SERIES").is_ok_and(|series| series == "7");
+            assert_eq!(before - unexplained.len(), COW_SKIPS[usize::from(is_linux_7)]);
+        }
     }
     assert_eq!(unexplained, [""; 0], "the outputs are in {built:?}");
 }
@@ -213,5 +276,5 @@ fn cgroup() {
 /// With fewer CPUs it skips itself, and with more the other suites are slow.
 #[test]
 fn migration_on_three_cpus() {
-    compare(&["migration"], "3", 4);
+    compare(&["migration -T shared_anon_htlb", RACY[5]], "3", 4);
 }
