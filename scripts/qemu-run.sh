@@ -113,7 +113,7 @@ if [ "$arch" = x86_64 ]; then
 	# acpi=noirq: routing PCI interrupts through ACPI would take more than half of the boot.
 	# maxcpus=1: QEMU can abort, or misroute an access, if one CPU uses its APIC while another sets up a
 	# PCI device. The guest's init brings the others online after that.
-	boot_line='console=ttyS0 no_timer_check tsc=reliable acpi=noirq maxcpus=1'
+	boot_line='console=ttyS0 no_timer_check tsc=reliable acpi=noirq maxcpus=1 pty.legacy_count=0'
 else
 	. "$ROOT/scripts/lib/arm64.sh"
 	[ -n "$image" ] || prepare_arm64 </dev/null

@@ -29,9 +29,10 @@ find_qemu() {
 	emulator=("$QEMU_ROOT/usr/bin/$1" -L "$QEMU_ROOT/usr/share/qemu" -L "$QEMU_ROOT/usr/share/seabios" -L /usr/share/qemu)
 }
 
-# Prints the boot parameter, after a space, that tells an emulated x86 guest the rate of its TSC.
+# Prints the boot parameters, after a space, that tell an emulated x86 guest the rate of its TSC.
 # Left to itself, Linux times the TSC against the PIT, and if the host preempts it meanwhile, its clock
 # runs many times too fast. On an x86 host the TSC is the host's, whose BogoMIPS are twice its MHz.
+# Without lpj, which is for 250 ticks a second, each further CPU spends seconds on timing its delay loop.
 tsc_parameter() {
-	[ "$(uname -m)" != x86_64 ] || LC_ALL=C awk '/^bogomips/ { printf " tsc_early_khz=%.0f", $3 * 500; exit }' /proc/cpuinfo
+	[ "$(uname -m)" != x86_64 ] || LC_ALL=C awk '/^bogomips/ { printf " tsc_early_khz=%.0f lpj=%.0f", $3 * 500, $3 * 2000; exit }' /proc/cpuinfo
 }
