@@ -11,7 +11,7 @@ use pagewright_sys::request::{AllocRequest, Pages, Reach, Watermark};
 use pagewright_sys::zone::ZoneLock;
 
 use crate::group::Group;
-use crate::owner::{Coloring, Record};
+use crate::owner::{Coloring, Owner, Record};
 use crate::{indexes, ranker, reclaim, withheld};
 
 #[inline(always)]
@@ -26,9 +26,8 @@ pub(super) fn take(request: &AllocRequest<'_>, group: Group) -> Option<Pages> {
         return request.take_listed(key_of(group)?);
     }
     // Just after a change of settings, they can still have a page that is now withheld.
-    let is_withheld =
-        |page: &Pages| group.is_confined() && withheld::touches(page.pfn(), Order::PAGE);
-    request.first_attempt().filter(|page| !is_withheld(page))
+    let page = request.first_attempt()?;
+    (!group.is_confined() || !withheld::touches(page.pfn(), Order::PAGE)).then_some(page)
 }
 
 /// Serves a request from the group's lists, which `next` fills. Other groups may share those, so
@@ -216,7 +215,7 @@ fn decide(rcu: Reading<'_>, pfn: Pfn, order: Order) -> Destination {
         };
     }
     // Not every kernel page gets a record, and the next here must not pass for this owner's.
-    record.forget(order);
+    record.set(order, Owner::UNKNOWN);
     // The ranker sees only what is in the zone.
     let group = group.filter(|_| is_plain && ranker::active().is_none());
     match group.and_then(|group| group.frames(rcu)) {

@@ -26,7 +26,7 @@ use pagewright_sys::request::{AllocRequest, Pages};
 
 use crate::ranker::{self, Role};
 use plan::Plan;
-use record::Fit;
+use record::{record, Fit};
 
 /// Serves a call of the page allocator.
 #[inline(always)]
@@ -44,14 +44,20 @@ pub(crate) fn serve(request: &AllocRequest<'_>) -> Option<Pages> {
 
 #[inline(always)]
 fn follow(request: &AllocRequest<'_>, order: Order, plan: Plan) -> Option<Pages> {
-    let ranker = ranker::active();
-    let role = ranker.map_or(Role::Ignore, |ranker| ranker.role(plan.subject()));
-    let is_listed = role == Role::Ignore && order == Order::PAGE;
-    let listed = is_listed.then(|| lists::take(request, plan.listed_for()?));
-    let (pages, fit) = match listed.flatten() {
-        Some(page) => (page, Fit::Allowed),
-        None => search::search(request, plan, role)?,
+    let (ranker, subject) = (ranker::active(), plan.subject());
+    let role = ranker.map_or(Role::Ignore, |ranker| ranker.role(subject));
+    let listed = match plan.listed_for() {
+        Some(group) if role == Role::Ignore && order == Order::PAGE => lists::take(request, group),
+        _ => None,
     };
-    record::record(&plan, pages.pfn(), order, fit, ranker);
-    Some(pages)
+    match listed {
+        Some(page) => Some(record(plan, page, order, Fit::Allowed, ranker)),
+        None => search_on(request, plan, role),
+    }
+}
+
+#[inline(never)]
+fn search_on(request: &AllocRequest<'_>, plan: Plan, role: Role) -> Option<Pages> {
+    let (pages, fit) = search::search(request, plan, role)?;
+    Some(record(plan, pages, request.order(), fit, ranker::active()))
 }

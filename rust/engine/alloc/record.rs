@@ -2,11 +2,12 @@
 //! The last step of an allocation, and the only one that records its owner and counts its pages.
 
 use pagewright_core::{Order, Pfn};
+use pagewright_sys::request::Pages;
 
 use super::plan::Plan;
 use super::user::UserPlan;
 use crate::group::Counter;
-use crate::owner::{self, Owner};
+use crate::owner::{Owner, Record};
 use crate::preference::Preference;
 use crate::ranker::Ranker;
 use crate::withheld;
@@ -23,8 +24,15 @@ pub(super) enum Fit {
 }
 
 #[inline(always)]
-pub(super) fn record(plan: &Plan, pfn: Pfn, order: Order, fit: Fit, ranker: Option<&dyn Ranker>) {
-    let owner = match *plan {
+pub(super) fn record(
+    plan: Plan,
+    pages: Pages,
+    order: Order,
+    fit: Fit,
+    ranker: Option<&dyn Ranker>,
+) -> Pages {
+    let (pfn, is_move) = (pages.pfn(), plan.is_move());
+    let owner = match plan {
         Plan::User(user) => {
             count_user_pages(user, pfn, order, fit);
             Some(user.owner)
@@ -42,11 +50,12 @@ pub(super) fn record(plan: &Plan, pfn: Pfn, order: Order, fit: Fit, ranker: Opti
         Plan::Exempt => Some(nobody(pfn, order)),
     };
     if let Some(owner) = owner {
-        owner::set(pfn.block(order), owner);
+        Record::of(pfn).set(order, owner);
     }
-    if let Some(ranker) = ranker.filter(|_| !plan.is_move()) {
+    if let Some(ranker) = ranker.filter(|_| !is_move) {
         ranker.allocated(pfn.block(order));
     }
+    pages
 }
 
 fn nobody(pfn: Pfn, order: Order) -> Owner {

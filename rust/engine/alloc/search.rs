@@ -13,7 +13,7 @@ use super::{linux, lists, preferred, ranking, room};
 use crate::group::Group;
 use crate::ranker::{self, Role};
 
-#[inline(never)]
+#[inline(always)]
 pub(super) fn search(request: &AllocRequest<'_>, plan: Plan, role: Role) -> Option<(Pages, Fit)> {
     if let Some(ranker) = ranker::active().filter(|_| role != Role::Ignore) {
         if let Some(pages) = ranking::take(ranker, request, &plan, role) {

@@ -88,12 +88,12 @@ impl Record {
         record.map_or(Owner::UNKNOWN, |record| decode(pfn, record.load(Relaxed)))
     }
 
-    /// Leaves the block of this order that starts here without an owner.
+    /// Gives the block of this order that starts here an owner.
     #[inline(always)]
-    pub(crate) fn forget(self, order: Order) {
+    pub(crate) fn set(self, order: Order, owner: Owner) {
         match self {
-            Record(pfn, Some(record)) if order == Order::PAGE => store(pfn, record, 0),
-            Record(pfn, _) => set(pfn.block(order), Owner::UNKNOWN),
+            Record(pfn, Some(record)) if order == Order::PAGE => store(pfn, record, owner.record()),
+            Record(pfn, _) => set(pfn.block(order), owner),
         }
     }
 }
@@ -144,7 +144,7 @@ fn store(pfn: Pfn, record: &AtomicU16, new: u32) {
 }
 
 /// Records the owner of frames of one folio.
-#[inline(always)]
+#[inline(never)]
 pub fn set(frames: PfnRange, owner: Owner) {
     let (records, new) = (frames.iter().zip(FRAMES.from(frames.start)), owner.record());
     records.for_each(|(pfn, record)| store(pfn, record, new));

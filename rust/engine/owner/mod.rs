@@ -115,7 +115,10 @@ impl Owner {
     /// The record that stands for this owner.
     #[inline(always)]
     fn record(self) -> u32 {
-        u32::from(TAGS.of(self.id())) | self.0 & COLORING
+        match self {
+            Owner::UNKNOWN => 0,
+            _ => u32::from(TAGS.of(self.id())) | self.0 & COLORING,
+        }
     }
 
     #[inline(always)]
