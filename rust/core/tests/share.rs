@@ -11,7 +11,11 @@ fn served(share: Share, mut offers: &[bool]) -> Vec<bool> {
     while !offers.is_empty() {
         let count = |part: Order| offers[..part.pages()].iter().filter(|&&it| it).count();
         let (run, charge) = match share.afford(debt, Order(offers.len().min(16).ilog2()), count) {
-            Some((part, charge)) => (offers.split_off(..part.pages()).unwrap(), charge),
+            Some((part, charge)) => {
+                let (run, rest) = offers.split_at(part.pages());
+                offers = rest;
+                (run, charge)
+            }
             None => (&[false][..], share.charge(1, 0)),
         };
         pages.extend(run);

@@ -216,7 +216,7 @@ fn same(a: &View, b: &View) -> bool {
 
 /// A layout without maps. A ranker that sorts by it has neighbouring frames together.
 #[inline(never)]
-fn plain_layout() -> Result<Shared<Layout>> {
+pub(super) fn plain_layout() -> Result<Shared<Layout>> {
     Ok(share(
         Layout::new(Pair::default(), GEOMETRY).map_err(|_| ENOMEM)?,
     )?)

@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicBool, Ordering};
 
 use kernel::prelude::*;
 use pagewright_core::hierarchy::{Conflict, Grant, Grants, GroupConfig, Hierarchy};
-use pagewright_core::{AddressMap, GroupId, Layout, Pair, PfnRange, Shared, Table};
+use pagewright_core::{AddressMap, GroupId, Layout, PfnRange, Shared, Table};
 use pagewright_sys::cgroup::Path;
 use pagewright_sys::files::Refusal;
 use pagewright_sys::machine::CpusLocked;
@@ -15,9 +15,8 @@ use pagewright_sys::settings::{as_trusted, task_is_trusted, Guarded};
 use pagewright_sys::zone_set::ZoneSet;
 
 use super::draft::Draft;
-use super::maps::{lay_out, CacheMap};
 use super::observer::{self, observers, GroupObserver};
-use super::publish::{Memory, Plan, Published};
+use super::publish::{plain_layout, Memory, Plan, Published};
 use crate::group::Group;
 use crate::owner;
 
@@ -303,11 +302,10 @@ pub(super) fn write<E: From<Error> + Send>(
 }
 
 pub(crate) fn init() -> Result {
-    let layout = lay_out(&Pair::default(), CacheMap::Written)?;
     let mut settings = Settings {
         hierarchy: Hierarchy::new()?,
         grants: Table::new(),
-        memory: Memory::survey(layout, PfnRange::EMPTY)?,
+        memory: Memory::survey(plain_layout()?, PfnRange::EMPTY)?,
         enabled: true,
         restricting: false,
         ranking: false,

@@ -1,19 +1,19 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
 /*
  * Part of mm/page_alloc.c: the three steps of __rmqueue() while frames are withheld. They keep
- * Linux's order of lists and its rule for claiming a pageblock, but see only the blocks that have an
+ * Linux's order of lists and its rule for claiming a pageblock, but see only the blocks that have a
  * common part of the wanted order.
  */
 
 static bool find_common(struct zone *zone, int mt, unsigned int order, unsigned int least,
-		      unsigned int most, struct pagewright_choice *choice)
+			unsigned int most, struct pagewright_choice *choice)
 {
 	return pagewright_hook_common_block(pagewright_id_of_zone(zone), mt, order, least, most, choice) &&
 	       !WARN_ON_ONCE(!choice_is_valid(zone, order, choice));
 }
 
 static noinline struct page *carve_common(struct zone *zone, unsigned int order, int mt,
-					const struct pagewright_choice *choice)
+					  const struct pagewright_choice *choice)
 {
 	struct pagewright_zone_request request = {
 		.migratetype = mt,
@@ -25,7 +25,7 @@ static noinline struct page *carve_common(struct zone *zone, unsigned int order,
 
 /* A block of exactly @size, of a migratetype that @mt falls back on. Returns that type, or -1. */
 static int find_common_fallback(struct zone *zone, int mt, unsigned int order, unsigned int size,
-			      struct pagewright_choice *choice)
+				struct pagewright_choice *choice)
 {
 	for (int i = 0; i < MIGRATE_PCPTYPES - 1; i++)
 		if (!free_area_empty(&zone->free_area[size], fallbacks[mt][i]) &&
@@ -49,7 +49,7 @@ static noinline struct page *rmqueue_common_smallest(struct zone *zone, unsigned
 }
 
 static noinline struct page *rmqueue_common_claim(struct zone *zone, int order, int least, int mt,
-						unsigned int alloc_flags)
+						  unsigned int alloc_flags)
 {
 	for (int size = MAX_PAGE_ORDER; size >= least && should_try_claim_block(size, mt); size--) {
 		struct pagewright_choice choice __uninitialized;

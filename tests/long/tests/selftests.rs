@@ -214,8 +214,9 @@ fn run(commands: &[&str], cpus: &str, name: &str, kernel: &str, prelude: &str) -
 /// Fisher's exact test: the chance that of two equal kernels, which pass `stock + ours` times between
 /// them, a given one passes no more than `ours` times.
 fn chance_of(stock: usize, ours: usize) -> f64 {
-    let choose = |n: usize, k: usize| (0..k).map(|i| n.saturating_sub(i) as f64 / (k - i) as f64);
-    let ways = |n, k| choose(n, k).product::<f64>();
+    let ways = |n: usize, k: usize| -> f64 {
+        (0..k).map(|i| n.saturating_sub(i) as f64 / (k - i) as f64).product()
+    };
     let splits = (0..=ours).map(|few| ways(RUNS, few) * ways(RUNS, stock + ours - few));
     splits.sum::<f64>() / ways(2 * RUNS, stock + ours)
 }

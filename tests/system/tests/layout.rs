@@ -106,7 +106,7 @@ fn no_modules_import_one_another_in_a_circle() {
         }
         assert!(left.is_empty(), "{folder}: {left:#?}");
     }
-    assert!(imports("rust/engine")["hooks"].contains("alloc/fast_path"));
+    assert!(imports("rust/engine")["hooks"].contains("alloc/lists"));
 }
 
 #[test]

@@ -32,7 +32,10 @@ fn nor_does_a_group_that_has_filled_its_one_colour() -> Result<()> {
     let mapping = Mapping::anonymous(HELD)?;
     mapping.advise(libc::MADV_DONTFORK)?;
     taint::small_pages(&mapping)?;
-    touched_in(&narrow, || Ok(mapping.fill(1)))?;
+    touched_in(&narrow, || {
+        mapping.fill(1);
+        Ok(())
+    })?;
     // A migration fills the colour to its last frame, where a fault would end in a kill.
     narrow.set("palloc.colors", "7")?;
     ensure!(errno(narrow.try_set("palloc.migrate", "1")) == libc::EBUSY, "the colour has room");

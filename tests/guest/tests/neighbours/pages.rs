@@ -55,7 +55,10 @@ fn nor_can_a_relative_move_shared_pages_that_only_it_maps() -> Result<()> {
     let scene = producer()?;
     let consumer = Group::root().child("consumer", &[("palloc.bins", "2")])?;
     let mapping = Mapping::new(MIB, libc::MAP_SHARED, None)?;
-    in_child(&scene, || Ok(mapping.fill(1)))?;
+    in_child(&scene, || {
+        mapping.fill(1);
+        Ok(())
+    })?;
     in_child(&consumer, || {
         let before = frames_once_read(&mapping)?;
         mapping.advise(MADV_COLOR_RESTRICT)?;

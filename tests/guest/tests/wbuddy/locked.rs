@@ -22,7 +22,11 @@ fn the_worker_passes_over_a_process_that_waits_on_a_frozen_file_system() -> Resu
             thread::scope(|scope| {
                 scope.spawn(|| mapping.write(0, 1));
                 eventually("the fault waits", || waits_in(std::process::id(), "page_mkwrite"))?;
-                forks.then(|| Child::spawn(|| Ok(()))?.join()).unwrap_or(Ok(()))
+                if forks {
+                    Child::spawn(|| Ok(()))?.join()
+                } else {
+                    Ok(())
+                }
             })
         })?;
         // It has to go first, or a failure would wait for the process for ever.

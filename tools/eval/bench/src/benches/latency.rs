@@ -78,7 +78,7 @@ fn host(harness: &Harness) -> Result<Report> {
         for cache in CACHES {
             for (setting, ..) in SETTINGS {
                 let [row, stock] = [setting, STOCK].map(|it| format!("{name}, {cache}, {it}"));
-                for (column, bound) in [("mean", 1.25), ("p99.9", 2.0)] {
+                for (column, bound) in [("mean", 1.1), ("p99.9", 1.5)] {
                     let ratio = report.ratio(&row, &stock, column)?;
                     report.target(
                         &format!("{row}: {column} over stock's"),
