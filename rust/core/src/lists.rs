@@ -48,7 +48,10 @@ impl Batch {
     /// The pages that any refill may take. It is as short as a timer interrupt.
     pub const SMALL: usize = 16;
 
-    /// The most searches in one refill. It then holds the lock about as long as Linux's longest.
+    /// The most searches in such a refill. Where free frames are scattered, each finds only one.
+    pub const FEW_SEARCHES: usize = 8;
+
+    /// The most searches in any refill. It then holds the lock about as long as Linux's longest.
     pub const SEARCHES: usize = 256;
 
     /// A CPU's *allowance* is how many pages it may take from the zones before somebody has to see

@@ -63,6 +63,11 @@ pub(super) fn user_page(
 ) -> Option<Pages> {
     // A long refill would be a slow fault, or would use up a zone's reserve.
     let is_brief = task_is_real_time() || watermark != group.watermark();
+    let most = if is_brief {
+        Batch::FEW_SEARCHES
+    } else {
+        Batch::SEARCHES
+    };
     let (mut size, mut searches, mut taken) = (0, 0, 0);
     let page = refill(
         request,
@@ -77,7 +82,7 @@ pub(super) fn user_page(
                 };
                 size = size_of_refill(group, index, placement, in_zone, Batch { wanted, ..batch });
             }
-            if batch.taken >= size || searches == Batch::SEARCHES {
+            if batch.taken >= size || searches == most {
                 return None;
             }
             let turn = request.take_turns(0);

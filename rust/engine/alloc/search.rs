@@ -91,7 +91,7 @@ fn for_kernel(request: &AllocRequest<'_>, group: Group) -> Option<Pages> {
         group,
         group.watermark(),
         |index, placement, in_zone, batch| {
-            if batch.taken >= Batch::SMALL {
+            if batch.taken >= Batch::FEW_SEARCHES {
                 return None;
             }
             let may_claim =
