@@ -111,8 +111,9 @@ impl InheritedSetting {
             } else {
                 self.lingering.load(Relaxed) | word
             };
-            self.lingering.store(lingering, Relaxed);
+            let before = self.lingering.swap(lingering, Relaxed);
             self.set(cpus, &settings.hierarchy, group, written)
+                .inspect_err(|_| self.lingering.store(before, Relaxed))
         })
     }
 

@@ -151,12 +151,17 @@ impl State {
         check: impl FnOnce(&Settings) -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
         let settings = &mut self.settings;
-        let changed = if self.is_behind { GroupId::ROOT } else { group };
+        // With no grant known, all are worked out.
+        let known: &[Option<Grant>] = if self.is_behind {
+            &[]
+        } else {
+            &settings.grants
+        };
         let Memory {
             layout, present, ..
         } = &settings.memory;
         let mut regrant = (settings.hierarchy)
-            .regrant(changed, layout, present, &settings.grants)
+            .regrant(group, layout, present, known)
             .map_err(|conflict| explain(conflict, group, ENOSPC))?;
         regrant.swap(&mut settings.grants);
         check(settings)

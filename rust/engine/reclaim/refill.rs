@@ -85,7 +85,8 @@ impl<'a> Refill<'a> {
         has_enough
     }
 
-    /// Whatever harms more than Linux's own reclaim stops at what the waiters need.
+    /// Whatever harms more than Linux's own reclaim stops at what the waiters need. So does work in
+    /// a neighbour's frames, which that could otherwise fill again for ever.
     fn is_done(&mut self) -> bool {
         let FrameSet { marks, zones, .. } = self.frames;
         let is_harsh = self.ladder.level > Level::Lists;
@@ -100,7 +101,7 @@ impl<'a> Refill<'a> {
             self.next_count = self.freed + missing.min(COUNT_BATCHES * marks.batch);
             missing == 0
         };
-        is_harsh && freed >= marks.batch
+        (is_harsh || self.outer.is_some()) && freed >= marks.batch
             || is_due && has_enough()
             || !self.frames.is_current()
             || self.freed > 0 && self.frames.state().is_wanted_elsewhere(zones)

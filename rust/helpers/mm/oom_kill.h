@@ -149,7 +149,7 @@ static long held_in_common(struct task_struct *process)
  */
 static bool choose_among_spared(struct oom_control *oc, const struct victims *common)
 {
-	long most = max(oc->chosen_points, oom_badness(oc->chosen, 0));
+	long most = max3(oc->chosen_points, oom_badness(oc->chosen, 0), 0L);
 
 	for (int nr = 1;; nr++) {
 		struct oom_control one = *oc;

@@ -4,12 +4,13 @@
 
 #include "allocator.h"
 
+/* Pressure is reported to listeners only. Sockets need none of the frames, and are not throttled. */
 #if LINUX_VERSION_MAJOR >= 7
 #define shrink_chosen(args...)			shrink_folio_list(args, NULL)
 #define count_in_lruvec				mod_lruvec_state
 #define count_by_type				mod_lruvec_state
 #define count_in_machine(item, pages)		do { } while (0)
-#define note_pressure(gfp, args...)		vmpressure(gfp, 0, args)
+#define report_pressure(memcg, args...)		vmpressure(GFP_KERNEL, 0, memcg, true, args)
 #else
 #define shrink_chosen				shrink_folio_list
 #define count_in_lruvec(lruvec, item, pages)	do {					\
@@ -20,14 +21,8 @@
 #define count_by_type(lruvec, item, pages)	count_vm_events(item, pages)
 /* 6.12 leaves a cgroup's reclaim out of /proc/vmstat. */
 #define count_in_machine			count_vm_events
-#define note_pressure				vmpressure
+#define report_pressure(memcg, args...)		vmpressure(GFP_KERNEL, memcg, true, args)
 #endif
-
-static void report_pressure(struct mem_cgroup *memcg, unsigned long scanned, unsigned long freed)
-{
-	note_pressure(GFP_KERNEL, memcg, false, scanned, freed);
-	note_pressure(GFP_KERNEL, memcg, true, scanned, freed);
-}
 
 bool __pagewright_passes_over(struct pagewright_shrink *job, struct folio *folio)
 {
@@ -160,11 +155,15 @@ static unsigned long reclaim_chosen(struct list_head *folios, struct pglist_data
 	struct reclaim_stat stat;
 	unsigned long freed = shrink_chosen(folios, pgdat, &sc, &stat, ignore_references);
 
-	/* A folio on its way to swap is freed by a second look, once it has arrived. */
+	/*
+	 * A folio on its way to swap is freed by a second look, once it has arrived. If it was on its
+	 * way already, the first look has made it active.
+	 */
 	list_for_each_entry_safe(folio, next, folios, lru) {
 		if (folio_test_swapcache(folio) && !folio_mapped(folio) &&
-		    !folio_test_active(folio) && may_enter_fs(folio, gfp)) {
+		    (ignore_references || !folio_test_active(folio)) && may_enter_fs(folio, gfp)) {
 			folio_wait_writeback(folio);
+			folio_clear_active(folio);
 			continue;
 		}
 		list_del(&folio->lru);
