@@ -68,6 +68,7 @@ struct page *pagewright_request_compact(struct pagewright_request *request,
 	might_sleep();
 	if (!zonelist_zone(ac.preferred_zoneref))
 		return NULL;
+	set_compact_order(&ac, request->order);
 	if (effort != PAGEWRIGHT_COMPACT_USUAL) {
 		priority = MIN_COMPACT_PRIORITY;
 		/* So that the next request can do with less. */

@@ -6,6 +6,8 @@
 /* A new page has no reference yet. */
 #define free_new_page(page, order)	__free_frozen_pages(page, order, FPI_NONE)
 #define flags_of_whole_request(ac)	((ac)->alloc_flags)
+/* The slow path sets this, and without it nothing is compacted. */
+#define set_compact_order(ac, order)	((ac)->reclaim_compact_order = (order))
 #define commit_to_set(zone, pcp, page, mt) \
 	free_frozen_page_commit(zone, pcp, page, mt, 0, FPI_NONE)
 
@@ -38,6 +40,7 @@ static noinline bool free_placed_nolock(struct page *page, unsigned int order)
 
 #define free_new_page(page, order)	__free_pages(page, order)
 #define flags_of_whole_request(ac)	0
+#define set_compact_order(ac, order)	do { } while (0)
 #define commit_to_set(zone, pcp, page, mt) \
 	free_unref_page_commit(zone, pcp, page, mt, 0)
 

@@ -83,7 +83,7 @@ const RUNS: usize = 30;
 const SIGNIFICANCE: f64 = 0.001;
 
 /// How many cases of `cow` need a huge page, on Linux 6.12 and on Linux 7.
-const COW_SKIPS: [usize; 2] = [0, 0];
+const COW_SKIPS: [usize; 2] = [174, 175];
 
 /// The cgroup suites move processes to groups of their own beside this one. For them the other
 /// bins are claimed, which leaves those groups the same four.
