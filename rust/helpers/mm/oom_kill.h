@@ -42,9 +42,58 @@ bool pagewright_oom_reports(struct task_struct *victim)
 	return true;
 }
 
+/*
+ * Linux stops waiting for a victim before that has freed its page tables, and would then kill another.
+ * So we wait for the last that had many: one for the machine, and one for a group's frames.
+ */
+static struct last_victim {
+	struct mm_struct *mm;
+	unsigned int group;
+	unsigned long until;
+} last_victims[2];
+
+static void remember_victim(struct task_struct *process, const struct victims *victims)
+{
+	struct last_victim *last = &last_victims[!!victims->message];
+	struct task_struct *thread = find_lock_task_mm(process);
+	struct mm_struct *mm;
+
+	if (!thread)
+		return;
+	mm = mm_pgtables_bytes(thread->mm) >= SZ_1M ? thread->mm : NULL;
+	if (mm) {
+		mmgrab(mm);
+		swap(last->mm, mm);
+		last->group = pagewright_task_group(thread);
+		last->until = jiffies + 5 * HZ;
+	}
+	task_unlock(thread);
+	if (mm)
+		mmdrop(mm);
+}
+
+static bool awaits_last_victim(const struct victims *victims)
+{
+	struct last_victim *last = &last_victims[!!victims->message];
+
+	if (!last->mm || !time_before(jiffies, last->until) ||
+	    (victims->message && !victims->eligible(victims->closure, last->group)))
+		return false;
+	if (!mm_pgtables_bytes(last->mm)) {
+		/* They reach the page allocator through RCU. */
+		rcu_barrier();
+		last->until = jiffies;
+	}
+	return true;
+}
+
 static void select_among(struct oom_control *oc, const struct victims *victims)
 {
 	lockdep_assert_held(&oom_lock);
+	if (!is_sysrq_oom(oc) && awaits_last_victim(victims)) {
+		oc->chosen = (void *)-1UL;
+		return;
+	}
 	only_victims = victims;
 	select_bad_process(oc);
 	only_victims = NULL;
@@ -58,6 +107,7 @@ static enum pagewright_oom kill_among(struct oom_control *oc, const struct victi
 	if (oc->chosen == (void *)-1UL)
 		return PAGEWRIGHT_OOM_DYING;
 	pagewright_trace_kill(oc->chosen);
+	remember_victim(oc->chosen, victims);
 	only_victims = victims;
 	oom_kill_process(oc, victims->message ?: "Out of memory");
 	only_victims = NULL;
