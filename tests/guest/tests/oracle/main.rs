@@ -116,12 +116,18 @@ impl Drop for Cgroups {
 }
 
 /// Starts loads that fit until little room is left, and then one that does not.
-fn try_machine(seed: u64, story: &mut String) -> Result<()> {
+fn try_machine(seed: u64, cache: &SparseFile, story: &mut String) -> Result<()> {
     let mut random = Random(seed);
     let mut groups = model::groups(&mut random);
     let (lru, memory) = (random.pick(&["y", "n"]), random.pick(&["+memory", "-memory"]));
     *story += &format!("multi-gen LRU {lru}, {memory}, {groups:?}");
     let _lru = Knob::set("/sys/kernel/mm/lru_gen/enabled", lru)?;
+    // On a full machine kswapd frees frames in all bins, which would hide a worker that does not.
+    if random.below(4) == 0 {
+        cache.read()?;
+    } else {
+        sh("echo 1 >/proc/sys/vm/drop_caches")?;
+    }
     let cgroups = Cgroups::new(&groups, memory)?;
     let is_leaf = |it: &usize| groups.iter().all(|other| other.parent != Some(*it));
     let leaves: Vec<usize> = (0..groups.len()).filter(is_leaf).collect();
@@ -136,7 +142,9 @@ fn try_machine(seed: u64, story: &mut String) -> Result<()> {
         if model::judge(&groups, &room, group, kept) != Verdict::Fits {
             continue;
         }
-        pages *= if kind == Cached { 3 } else { 1 };
+        if kind == Cached {
+            pages = list(groups[group].bins).iter().map(|&bin| room[bin].all).sum();
+        }
         *story += &format!("\n{pages} pages {kind:?} in g{group}, with {room:?}");
         loads.push(Load::start(&cgroups.0, group, kind, pages)?);
         ensure!(loads.iter_mut().all(Load::is_alive), "a process died, although all fits");
@@ -193,10 +201,10 @@ fn nobody_dies_while_all_fits_and_then_only_those_that_do_not() -> Result<()> {
     )?;
     machine().set("bank_map", &MAP.text())?;
     let cache = SparseFile::new(DISK, FRAMES * PAGE)?;
-    cache.read()?;
     for seed in first..first + count {
         let mut story = String::new();
-        try_machine(seed, &mut story).with_context(|| format!("on machine {seed}: {story}"))?;
+        try_machine(seed, &cache, &mut story)
+            .with_context(|| format!("on machine {seed}: {story}"))?;
     }
     Ok(())
 }
