@@ -68,6 +68,8 @@ pub enum Args {
         #[arg(long)]
         cache: bool,
     },
+    /// Find the cache's colours by timing
+    Measure(super::map_measure::Args),
     /// Find the bank map by timing row conflicts. This is unproven on real DRAM
     Detect {
         /// How much memory to time, in MiB. Address bits that do not vary in it are not found
@@ -217,6 +219,7 @@ pub fn run(args: &Args, out: Output) -> Result<()> {
             maps::remark(&source.to_string_lossy(), &map).into_iter().for_each(say);
             out.print(&Maps::of(&maps::in_force()?))
         }
+        Args::Measure(args) => super::map_measure::run(args, out),
         Args::Detect { memory } => {
             let functions = detect::on_this_machine(*memory as usize)?;
             out.print(&Check::of(

@@ -9,6 +9,7 @@ pub mod frag;
 pub mod generator;
 pub mod man;
 pub mod map;
+pub mod map_measure;
 pub mod metrics;
 pub mod oci_hook;
 pub mod plan;
