@@ -114,6 +114,8 @@ if [ "$arch" = x86_64 ]; then
 	# maxcpus=1: QEMU can abort, or misroute an access, if one CPU uses its APIC while another sets up a
 	# PCI device. The guest's init brings the others online after that.
 	boot_line='console=ttyS0 no_timer_check tsc=reliable acpi=noirq maxcpus=1 pty.legacy_count=0'
+	# The set bits of the emulated processor's last-level cache. No kernel can tell that they are not a hypervisor's.
+	[[ $append == *palloc.default_cache_map=* ]] || boot_line+=' palloc.default_cache_map=12;13;14;15;16;17;18;19'
 else
 	. "$ROOT/scripts/lib/arm64.sh"
 	[ -n "$image" ] || prepare_arm64 </dev/null

@@ -9,7 +9,8 @@ use core::fmt;
 use kernel::new_mutex;
 use kernel::prelude::*;
 use kernel::sync::Mutex;
-use pagewright::cgroup::files::{parse_number, show_enabled, show_map, store_map, totals, STAT};
+use pagewright::cgroup::files::{parse_number, show_enabled, totals, STAT};
+use pagewright::cgroup::map_files::{show_map, store_map};
 use pagewright::cgroup::{maps, settings};
 
 use pagewright_core::text::{trim, Quoted};
@@ -87,7 +88,7 @@ impl Legacy {
     /// Spells the map afresh if it has been written elsewhere. Its frame is large.
     #[inline(never)]
     fn follow_map(&mut self) -> Result {
-        let map = settings::read(|settings| settings.layout().maps()[Bin])?;
+        let map = settings::read(|settings| settings.layout().maps()[Bin].linear())?;
         if map != self.spelt {
             (self.spelling, self.spelt) = (Spelling::of(&map), map);
         }
@@ -106,7 +107,7 @@ fn respell(change: impl FnOnce(&mut Spelling)) -> Result<(), Refusal> {
         let mut spelling = KBox::new(legacy.spelling, GFP_KERNEL).map_err(Error::from)?;
         change(&mut spelling);
         let map = spelling.map(legacy.spelt.offset())?;
-        maps::set_map(Bin, map)?;
+        maps::set_map(Bin, map.into())?;
         (legacy.spelling, legacy.spelt) = (*spelling, map);
         Ok(())
     })
@@ -208,7 +209,7 @@ static FILES: [File; 6] = [
     File::new(Place::Debugfs, c"control")
         .show(show_control)
         .store(store_control)
-        .in_parts(crate::SHOW_BANK_MAP),
+        .in_parts(crate::SHOW_WHOLE),
 ];
 
 pub(crate) fn register() -> Result {

@@ -7,9 +7,8 @@
 mod legacy;
 
 use kernel::prelude::*;
-use pagewright::cgroup::files::{
-    show, show_count, show_map, store_list, store_map, take_boot_parameters,
-};
+use pagewright::cgroup::files::{show, store_list, take_boot_parameters};
+use pagewright::cgroup::map_files::{show_count, show_map, show_whole, store_map};
 use pagewright_core::Dimension::Bin;
 use pagewright_sys::files::{File, Place, Show};
 
@@ -20,19 +19,20 @@ module! {
     license: "GPL v2",
 }
 
-const SHOW_BANK_MAP: Show = |_, out| show_map(out, Bin);
+const SHOW_WHOLE: Show = |_, out| show_whole(out, Bin);
 
-static FILES: [File; 4] = [
+static FILES: [File; 5] = [
     File::new(Place::Sysfs, c"bank_map")
-        .show(SHOW_BANK_MAP)
+        .show(|_, out| show_map(out, Bin))
         .store(|write| store_map(write.text, Bin))
-        .in_parts(SHOW_BANK_MAP),
+        .in_parts(SHOW_WHOLE),
+    File::new(Place::Sysfs, c"bank_table").show(SHOW_WHOLE),
     File::new(Place::Sysfs, c"nr_bins").show(|_, out| show_count(out, Bin)),
     File::new(Place::ChildGroups, c"bins")
         .show(|id, out| show(out, |settings| Ok(settings.config(id)?.frames[Bin])))
         .store(|write| store_list(write, Bin, |config| &mut config.frames[Bin])),
     File::new(Place::Groups, c"bins.effective")
-        .show(|id, out| show(out, |settings| Ok(settings.grant(id)?.effective[Bin]))),
+        .show(|id, out| show(out, |settings| settings.effective(id, Bin))),
 ];
 
 struct Palloc;

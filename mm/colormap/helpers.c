@@ -132,14 +132,22 @@ int pagewright_test_accessed(const u64 *addresses, size_t count, u8 *states)
 	return 0;
 }
 
-/* The span of addresses after which the last-level cache's sets repeat, or 0. */
-unsigned long pagewright_cache_way_bytes(void)
+struct colormap_cache pagewright_last_level_cache(void)
 {
+	struct colormap_cache cache = {};
+#ifdef CONFIG_X86
 	struct cpu_cacheinfo *caches = get_cpu_cacheinfo(cpumask_first(cpu_online_mask));
+	unsigned int eax, ebx, ecx, edx;
 	struct cacheinfo *last;
 
-	if (!caches->info_list || !caches->num_leaves)
-		return 0;
+	if (!caches->info_list || !caches->num_leaves ||
+	    boot_cpu_data.x86_vendor != X86_VENDOR_INTEL || boot_cpu_data.cpuid_level < 4)
+		return cache;
 	last = &caches->info_list[caches->num_leaves - 1];
-	return (unsigned long)last->number_of_sets * last->coherency_line_size;
+	cpuid_count(4, caches->num_leaves - 1, &eax, &ebx, &ecx, &edx);
+	cache.way_bytes = (unsigned long)last->number_of_sets * last->coherency_line_size;
+	cache.is_hashed = edx & BIT(2);
+	cache.is_virtual = boot_cpu_has(X86_FEATURE_HYPERVISOR);
+#endif
+	return cache;
 }

@@ -5,7 +5,16 @@
 
 #include <linux/colormap.h>
 
-unsigned long pagewright_cache_way_bytes(void);
+/* What Intel's CPUID leaf 4 says of a cache. It is all zero on any other processor. */
+struct colormap_cache {
+	/* The span of addresses after which its sets repeat. */
+	unsigned long way_bytes;
+	/* The leaf's "complex cache indexing" bit. */
+	bool is_hashed;
+	bool is_virtual;
+};
+
+struct colormap_cache pagewright_last_level_cache(void);
 int pagewright_test_accessed(const u64 *addresses, size_t count, u8 *states);
 struct mm_struct *pagewright_set_shelter(bool on);
 bool pagewright_has_shelter(struct mm_struct *mm);

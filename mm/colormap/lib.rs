@@ -12,9 +12,8 @@ mod shelter;
 mod sys;
 
 use kernel::prelude::*;
-use pagewright::cgroup::files::{
-    show, show_count, show_map, store_list, store_map, take_boot_parameters,
-};
+use pagewright::cgroup::files::{show, store_list, take_boot_parameters};
+use pagewright::cgroup::map_files::{parse_functions, show_count, show_map, show_whole, store_map};
 use pagewright::cgroup::maps;
 use pagewright_core::Dimension::Color;
 use pagewright_core::{AddressMap, Offset, MAX_FUNCTIONS};
@@ -28,19 +27,20 @@ module! {
     license: "GPL v2",
 }
 
-const SHOW_CACHE_MAP: Show = |_, out| show_map(out, Color);
+const SHOW_WHOLE: Show = |_, out| show_whole(out, Color);
 
-static FILES: [File; 8] = [
+static FILES: [File; 9] = [
     File::new(Place::Sysfs, c"cache_map")
-        .show(SHOW_CACHE_MAP)
+        .show(|_, out| show_map(out, Color))
         .store(|write| store_map(write.text, Color))
-        .in_parts(SHOW_CACHE_MAP),
+        .in_parts(SHOW_WHOLE),
+    File::new(Place::Sysfs, c"cache_table").show(SHOW_WHOLE),
     File::new(Place::Sysfs, c"nr_colors").show(|_, out| show_count(out, Color)),
     File::new(Place::ChildGroups, c"colors")
         .show(|id, out| show(out, |settings| Ok(settings.config(id)?.frames[Color])))
         .store(|write| store_list(write, Color, |config| &mut config.frames[Color])),
     File::new(Place::Groups, c"colors.effective")
-        .show(|id, out| show(out, |settings| Ok(settings.grant(id)?.effective[Color]))),
+        .show(|id, out| show(out, |settings| settings.effective(id, Color))),
     File::new(Place::Groups, c"colors.restricted")
         .show(|id, out| show(out, |settings| Ok(settings.grant(id)?.restricted)))
         .store(|write| store_list(write, Color, |config| &mut config.restricted)),
@@ -53,11 +53,11 @@ static FILES: [File; 8] = [
         .show(|id, out| show(out, |settings| Ok(settings.grant(id)?.open))),
 ];
 
-/// The set-index bits above the page, if the cache has a power of two of sets.
-fn map_of_cache(way_bytes: usize) -> Option<AddressMap> {
-    let end = way_bytes
-        .is_power_of_two()
-        .then(|| way_bytes.ilog2() as usize)?;
+/// The set-index bits above the page, where the processor vouches for them. A hypervisor moves frames
+/// about as it likes, and only Intel's processors say whether they hash an address to find its set.
+fn map_of_cache(cache: sys::Cache) -> Option<AddressMap> {
+    let is_plain = cache.way_bytes.is_power_of_two() && !cache.is_hashed && !cache.is_virtual;
+    let end = is_plain.then(|| cache.way_bytes.ilog2() as usize)?;
     let functions = (GEOMETRY.page_shift..end)
         .take(MAX_FUNCTIONS)
         .map(|bit| 1 << bit);
@@ -68,7 +68,9 @@ struct Colormap;
 
 impl kernel::Module for Colormap {
     fn init(_: &'static ThisModule) -> Result<Self> {
-        map_of_cache(sys::cache_way_bytes()).map_or(Ok(()), maps::set_default_cache_map)?;
+        map_of_cache(sys::last_level_cache()).map_or(Ok(()), maps::set_default_cache_map)?;
+        let set_default = |text: &[u8]| maps::set_default_cache_map(parse_functions(text)?);
+        take_boot_parameters(&[c"palloc.default_cache_map"], set_default);
         let names = [c"cache_map", c"palloc.cache_map", c"colormap.cache_map"];
         take_boot_parameters(&names, |text| store_map(text, Color));
         shelter::init()?;

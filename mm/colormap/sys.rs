@@ -65,10 +65,12 @@ pub(crate) fn test_accessed(addresses: &[u64], states: &mut [u8]) -> Result {
     })
 }
 
-/// The span of addresses after which the last-level cache's sets repeat, or 0 if it is unknown.
-pub(crate) fn cache_way_bytes() -> usize {
+pub(crate) use c::colormap_cache as Cache;
+
+/// What the processor says of its last-level cache.
+pub(crate) fn last_level_cache() -> Cache {
     // SAFETY: the helper has no requirements.
-    unsafe { c::pagewright_cache_way_bytes() }
+    unsafe { c::pagewright_last_level_cache() }
 }
 
 /// What the macro below forwards to. Each trusts its caller in C to pass what `helpers.h` declares.

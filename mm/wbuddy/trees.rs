@@ -117,10 +117,13 @@ impl FreeLists for Lists<'_> {
         let Some(placement) = filter.within.or(filter.avoid) else {
             return zone.free_list(migratetype, order).next();
         };
-        let (index, orders) = (
-            indexes::get(zone, placement.layout())?,
-            order.through(order),
-        );
+        // An index for a table does not sort the small blocks, so one look at all of them will do.
+        let orders = match placement.layout().has_table() {
+            true if order > request.order => return None,
+            true => order.until(request.pageblock_order),
+            false => order.through(order),
+        };
+        let index = indexes::get(zone, placement.layout())?;
         let found = match *wanted {
             Some(class) => index.find_class(migratetype, orders, request.order, class),
             None => index.find_any(migratetype, orders, request.order, *filter),

@@ -7,7 +7,7 @@ use pagewright_core::{
     Filter, Index, Layout, ListType, MigrateType, Mismatch, Order, Pfn, PfnRange, Placement, Shared,
 };
 use pagewright_sys::machine::{CpusLocked, GEOMETRY};
-use pagewright_sys::zone::{LockableZone, ZoneLock};
+use pagewright_sys::zone::{pageblock_order, LockableZone, ZoneLock};
 use pagewright_sys::zone_set::ZoneSet;
 
 use crate::common_zones::CommonZone;
@@ -113,7 +113,9 @@ pub(crate) fn capacity(placement: &Placement, zones: &ZoneSet) -> usize {
 #[inline(never)]
 pub(crate) fn rebuild(cpus: CpusLocked<'_>, layout: &Shared<Layout>, incoming: PfnRange) -> Result {
     INDEXES.replace(cpus, |zone, coverage| {
-        let mut index = Index::new(layout, coverage.span(), |pfn| coverage.has(pfn))?;
+        let mut index = Index::new(layout, coverage.span(), pageblock_order(), |pfn| {
+            coverage.has(pfn)
+        })?;
         let incoming = incoming.intersection(zone.span());
         for pfn in layout.windows(coverage.span()) {
             index.set_online(pfn, coverage.is_online(pfn) || incoming.contains(pfn));

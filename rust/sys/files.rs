@@ -103,6 +103,7 @@ impl File {
 
     /// Joins the writes through one descriptor into one text, since shells write a line at a time.
     /// If a later part is refused, what `snapshot` printed before the first is stored again.
+    /// A text that is [unfinished](Refusal::UNFINISHED) waits for its next part.
     /// This is for sysfs and debugfs.
     pub const fn in_parts(self, snapshot: Show) -> File {
         File {
@@ -195,6 +196,10 @@ struct Draft {
     snapshot: Buffer,
     /// Once a part is refused, so is the rest, which would otherwise pass for a whole text.
     refused: Option<Error>,
+    /// Whether an earlier part has changed anything.
+    is_applied: bool,
+    /// What is wrong with the text if no more of it comes.
+    unfinished: Option<Refusal>,
 }
 
 impl Draft {
@@ -228,6 +233,9 @@ impl Draft {
 
     /// The file is being closed, which cannot fail. A refusal shows only as the last error.
     fn finish(mut self) {
+        if let Some(refusal) = self.unfinished.take() {
+            self.file.record(GroupId::ROOT, refusal);
+        }
         if matches!(self.file.joining, Some(Joining::Lines)) && !self.text.is_empty() {
             let _ = self.add_lines(&Write {
                 group: GroupId::ROOT,
@@ -241,24 +249,26 @@ impl Draft {
         let file = self.file;
         self.refused.map_or(Ok(()), Err)?;
         if first {
-            (self.text, self.snapshot) = (KVVec::new(), Buffer::default());
+            (self.text, self.snapshot, self.is_applied) = (KVVec::new(), Buffer::default(), false);
             snapshot(part.group, &mut self.snapshot)?;
         }
         self.text.extend_from_slice(part.text, GFP_KERNEL)?;
-        file.apply(&Write {
-            text: &self.text,
-            ..*part
-        })
-        .map_err(|refusal| {
-            if !first {
-                // This fails only if a group has meanwhile come to rely on the partial text.
-                let _ = file.apply(&Write {
-                    text: &self.snapshot.0,
-                    ..*part
-                });
+        let apply = |text: &[u8]| file.apply(&Write { text, ..*part });
+        self.unfinished = None;
+        match apply(&self.text) {
+            Ok(()) => self.is_applied = true,
+            Err(refusal) if refusal.error() == Refusal::UNFINISHED => {
+                self.unfinished = Some(refusal)
             }
-            *self.refused.insert(file.record(part.group, refusal))
-        })
+            Err(refusal) => {
+                if self.is_applied {
+                    // This fails only if a group has meanwhile come to rely on the partial text.
+                    let _ = apply(&self.snapshot.0);
+                }
+                return Err(*self.refused.insert(file.record(part.group, refusal)));
+            }
+        }
+        Ok(())
     }
 }
 
@@ -329,6 +339,8 @@ unsafe extern "C" fn pagewright_hook_file_store(
             text: KVVec::new(),
             snapshot: Buffer::default(),
             refused: None,
+            is_applied: false,
+            unfinished: None,
         };
         let Ok(blank) = KBox::new(blank, GFP_KERNEL) else {
             return ENOMEM.to_errno();

@@ -17,6 +17,9 @@ pub struct Refusal {
 }
 
 impl Refusal {
+    /// The errno for a text that is only the start of a valid one: see [`crate::files::File::in_parts`].
+    pub const UNFINISHED: Error = ETOOSMALL;
+
     /// Use [`refuse!`](crate::refuse).
     #[inline(never)]
     pub fn new(error: Error, cause: fmt::Arguments<'_>) -> Refusal {

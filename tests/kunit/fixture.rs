@@ -2,11 +2,11 @@
 //! Maps and groups that last for one case, and a judge of addresses that shares no code with them.
 
 use kernel::prelude::*;
-use pagewright::cgroup::files::{store_list, store_map};
-
+use pagewright::cgroup::files::store_list;
+use pagewright::cgroup::map_files::store_map;
 use pagewright::cgroup::{lifetime, settings};
 use pagewright::indexes;
-use pagewright_core::{AddressMap, Dimension, GroupId, Order, Pair, Table};
+use pagewright_core::{Dimension, GroupId, Map, Order, Pair, Table};
 use pagewright_sys::check;
 use pagewright_sys::files::Write;
 use pagewright_sys::gfp::Gfp;
@@ -29,11 +29,11 @@ pub(crate) fn check_indexes() -> Outcome {
 }
 
 /// Puts the earlier maps back when it is dropped.
-pub(crate) struct Maps(Pair<AddressMap>);
+pub(crate) struct Maps(Pair<Map>);
 
 impl Maps {
     pub(crate) fn set(banks: &str, cache: &str) -> Outcome<Maps> {
-        let before = Maps(settings::read(|settings| *settings.layout().maps())?);
+        let before = Maps(settings::read(|settings| settings.layout().maps().clone())?);
         store_map(cache.as_bytes(), Dimension::Color)?;
         store_map(banks.as_bytes(), Dimension::Bin)?;
         Ok(before)
@@ -43,7 +43,7 @@ impl Maps {
 impl Drop for Maps {
     fn drop(&mut self) {
         for dimension in Dimension::BOTH {
-            let _ = pagewright::cgroup::maps::set_map(dimension, self.0[dimension]);
+            let _ = pagewright::cgroup::maps::set_map(dimension, self.0[dimension].clone());
         }
     }
 }

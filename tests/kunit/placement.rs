@@ -2,7 +2,7 @@
 //! Where the live allocator puts a group's pages. The address bits work for pages up to 16 KiB.
 
 use kernel::prelude::*;
-use pagewright::cgroup::files::store_map;
+use pagewright::cgroup::map_files::store_map;
 use pagewright::owner::{self, Owner};
 use pagewright::{cgroup::settings, indexes};
 use pagewright_core::{Dimension, GroupId, MigrateType, Order, Table};

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use pagewright_core::pick::{Choice, Search, ZoneRequest};
 use pagewright_core::{
-    share, AddressMap, Filter, Found, Geometry, Layout, MigrateType, Offset, Order, Pair, Pfn,
-    Placement, PresentClasses, Set, Shared, Spread,
+    share, AddressMap, ClassTable, Filter, Found, Geometry, Layout, Map, MigrateType, Offset,
+    Order, Pair, Pfn, Placement, PresentClasses, Set, Shared, Spread,
 };
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -232,6 +232,24 @@ fn layout(max_order: usize, masks: [&[u64]; 2]) -> Shared<Layout> {
     share(Layout::new(Pair(masks.map(map)), geometry).unwrap()).unwrap()
 }
 
+/// The same bins, and colours from a random table that ends in the 30th window.
+fn with_table(layout: &Layout, classes: u8, seed: u64) -> Shared<Layout> {
+    let class = |pfn: u64| match ((pfn ^ seed).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40)
+        % (u64::from(classes) + 1)
+    {
+        _ if pfn < classes.into() => pfn as u8,
+        0 => ClassTable::UNKNOWN,
+        class => class as u8 - 1,
+    };
+    let frames = 0..30 * layout.geometry().max_order.pages() as u64;
+    let table = ClassTable::new(frames.map(class), layout.geometry()).unwrap();
+    let maps = Pair([
+        layout.maps().0[0].clone(),
+        Map::Table(share(table).unwrap()),
+    ]);
+    share(Layout::new(maps, layout.geometry()).unwrap()).unwrap()
+}
+
 /// The frames that requests get, one after another, until none is left.
 fn picks(wear: &[u32], in_use: &[Frame], slack: u32) -> Vec<Frame> {
     let max_order = wear.len().ilog2() as usize;
@@ -389,11 +407,17 @@ proptest! {
         max_order in prop_oneof![2..9usize, 8..10usize],
         windows in proptest::collection::btree_set(3..40usize, 1..20),
         masks in prop_oneof![2 => [vec(1..1u64 << 13, 0..4), vec(1..1u64 << 13, 0..5)], 1 => Just([vec![], vec![]])],
+        table in proptest::option::weighted(0.4, (1..17u8, any::<u64>())),
         allowed in any::<[u16; 2]>(),
         spread_of_wear in prop_oneof![Just(1u32), Just(4), Just(1000)],
         steps in vec(step(), 1..120),
     ) {
-        let layout = layout(max_order, [&masks[0], &masks[1]]);
+        let mut layout = layout(max_order, [&masks[0], &masks[1]]);
+        if let Some((classes, seed)) = table.filter(|_| max_order >= 6) {
+            layout = with_table(&layout, classes, seed);
+        }
+        // Under a table, a placement gets only single pages.
+        let largest = |placed: bool| if placed && layout.has_table() { 0 } else { max_order };
         let ledger = Ledger::new(max_order, windows.iter().copied());
         let frames: Vec<Frame> = ledger.1.keys().flat_map(|&first| first..first + ledger.0).collect();
         for &pfn in &frames {
@@ -412,7 +436,7 @@ proptest! {
         for step in steps {
             match step {
                 Step::Levelled { migratetype, order, slack, placed, turn } => {
-                    let (migratetype, order) = (MigrateType::ALL[migratetype], order.min(max_order));
+                    let (migratetype, order) = (MigrateType::ALL[migratetype], order.min(largest(placed)));
                     let wanted = turn.filter(|_| placed).and_then(|turn| placement.class_at(turn));
                     let wanted = wanted.filter(|&class| placement.allows(class, typed(order)));
                     let parts = zone.lists.parts(migratetype, order).filter(|&pfn| inside(placed, pfn, order));
@@ -441,7 +465,7 @@ proptest! {
                     held.push((got, order));
                 }
                 Step::Claiming { migratetype, order } => {
-                    let (migratetype, order) = (MigrateType::ALL[migratetype], order.min(max_order));
+                    let (migratetype, order) = (MigrateType::ALL[migratetype], order.min(largest(true)));
                     let own = zone.lists.parts(migratetype, order).filter(|&pfn| inside(true, pfn, order));
                     let least = own.map(|pfn| ledger.wear(pfn, order)).min();
                     let search = Search { filter: filter(true), ..zone.search(migratetype, order, true) };

@@ -1,7 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Bitmaps. A position past the end reads as clear and ignores writes, so nothing here panics.
 
-use crate::{OutOfMemory, Table};
+use core::ops::Range;
+
+use crate::{Order, OutOfMemory, Table};
+
+/// The order of the block that has a bit for each frame in one word.
+pub(crate) const WORD: Order = Order(u64::BITS.ilog2());
+
+/// The words that the block at this offset takes in a bitmap of frames, and its bits in each of them.
+#[inline]
+pub fn bits_of(offset: usize, order: Order) -> (Range<usize>, u64) {
+    let first = offset / 64;
+    match order < WORD {
+        true => (first..first + 1, !(!0 << order.pages()) << (offset % 64)),
+        false => (first..first + order.pages() / 64, !0),
+    }
+}
 
 /// The positions of the set bits of `word`, lowest first.
 #[inline]

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Pagewright's placement logic, free of the kernel. Cargo and Kbuild compile the same source.
 //!
-//! An [`AddressMap`] gives each frame a bin or a colour. A [`Layout`] joins the two maps into one
+//! A [`Map`] gives each frame a bin or a colour. A [`Layout`] joins the two maps into one
 //! [`Class`] per frame. The [`hierarchy`] turns what cgroups ask for into what they get, a
 //! [`Placement`] holds the classes that this allows, and [`pick`] finds such a frame in a zone's
 //! [`Index`] of free blocks.
@@ -20,7 +20,7 @@
 //! let memory = Pfn(0).until(Pfn(32));
 //!
 //! // Frames 0-1, frames 8-11 and frames 20-23 are free.
-//! let mut index = Index::new(&layout, memory, |_| true)?;
+//! let mut index = Index::new(&layout, memory, Order(3), |_| true)?;
 //! for (order, first) in [(1, 0), (2, 8), (2, 20)] {
 //!     index.insert(MigrateType::Movable, Order(order), Pfn(first));
 //! }
@@ -37,7 +37,7 @@
 #![forbid(unsafe_code)]
 
 pub mod bitmap;
-mod count;
+mod class_table;
 mod group_id;
 mod heap;
 pub mod hierarchy;
@@ -53,6 +53,7 @@ pub mod pick;
 mod placement;
 pub mod reclaim;
 mod rotation;
+mod scale;
 pub mod set;
 pub mod share;
 mod sort;
@@ -60,16 +61,19 @@ pub mod tags;
 pub mod text;
 pub mod withheld;
 
-pub use count::scale;
+pub use class_table::{ClassTable, TableError};
 pub use group_id::GroupId;
 pub use heap::{share, OutOfMemory, Shared, Table};
 pub use index::{Filter, Found, Index, Mismatch};
-pub use layout::{Class, Layout, LayoutError, Position, PresentClasses, MAX_CLASS_BITS};
-pub use map::{AddressMap, Dimension, Geometry, Offset, Pair, MAX_FUNCTIONS};
+pub use layout::{
+    Class, Layout, LayoutError, Position, PresentClasses, MAX_CLASS_BITS, MAX_TABLE_PAIRS,
+};
+pub use map::{AddressMap, Dimension, Geometry, Map, Offset, Pair, MAX_FUNCTIONS};
 pub use migratetype::{ListType, MigrateType};
 pub use order::{Bits, Order, Orders};
 pub use pfn::{Pfn, PfnRange};
 pub use placement::{Frames, Placement};
 pub use rotation::{Run, Spread};
+pub use scale::scale;
 pub use set::Set;
 pub use sort::sort_by;

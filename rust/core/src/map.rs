@@ -5,7 +5,7 @@ use core::fmt;
 use core::ops::{Index, IndexMut};
 
 use crate::bitmap::ones;
-use crate::Order;
+use crate::{ClassTable, Order, Shared};
 
 /// The most functions that a map has after reduction.
 pub const MAX_FUNCTIONS: usize = 10;
@@ -65,6 +65,87 @@ impl<T> Index<Dimension> for Pair<T> {
 impl<T> IndexMut<Dimension> for Pair<T> {
     fn index_mut(&mut self, dimension: Dimension) -> &mut T {
         &mut self.0[dimension as usize]
+    }
+}
+
+/// What gives each frame its bin, or its colour.
+#[derive(Clone)]
+pub enum Map {
+    /// XOR functions of the address.
+    Functions(AddressMap),
+    /// A list of all frames.
+    Table(Shared<ClassTable>),
+}
+
+impl Map {
+    /// How many bins or colours there are.
+    pub fn count(&self) -> usize {
+        match self {
+            Map::Functions(map) => map.count(),
+            Map::Table(table) => table.count(),
+        }
+    }
+
+    /// The bin or colour of a physical address, or [`Map::count`] where a table does not know it.
+    pub fn of(&self, address: u64) -> usize {
+        match self {
+            Map::Functions(map) => map.of(address),
+            Map::Table(table) => table.of(address),
+        }
+    }
+
+    /// How many results [`Map::of`] has.
+    pub fn values(&self) -> usize {
+        self.count() + usize::from(self.table().is_some())
+    }
+
+    /// Its functions, of which a table has none.
+    pub fn linear(&self) -> AddressMap {
+        match self {
+            Map::Functions(map) => *map,
+            Map::Table(_) => AddressMap::default(),
+        }
+    }
+
+    /// The table, if it is one.
+    #[inline]
+    pub fn table(&self) -> Option<&ClassTable> {
+        match self {
+            Map::Functions(_) => None,
+            Map::Table(table) => Some(table),
+        }
+    }
+}
+
+impl Default for Map {
+    fn default() -> Map {
+        AddressMap::default().into()
+    }
+}
+
+impl From<AddressMap> for Map {
+    fn from(map: AddressMap) -> Map {
+        Map::Functions(map)
+    }
+}
+
+impl PartialEq for Map {
+    fn eq(&self, other: &Map) -> bool {
+        match (self, other) {
+            (Map::Functions(a), Map::Functions(b)) => a == b,
+            (Map::Table(a), Map::Table(b)) => Shared::ptr_eq(a, b) || **a == **b,
+            _ => false,
+        }
+    }
+}
+
+/// The text that brings the map back when it is written to the kernel's file.
+impl fmt::Display for Map {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Map::Functions(map) => map.fmt(f),
+            Map::Table(table) => (**table).fmt(f),
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The frames that a request may have, and the order in which it goes round them.
 
-use crate::bitmap::{ones, Bitmap};
+use crate::bitmap::{ones, Bitmap, WORD};
 use crate::lists::ListKey;
 use crate::rotation::Rotation;
 use crate::{
@@ -13,9 +13,9 @@ use crate::{
 pub type Frames = Pair<Set>;
 
 impl Frames {
-    /// Every frame.
+    /// Every frame, those that a table does not know included.
     pub fn all(layout: &Layout) -> Frames {
-        Pair::build(|d| Set::below(layout.maps()[d].count()))
+        Pair::build(|d| Set::below(layout.maps()[d].values()))
     }
 
     /// Whether a frame with this bin and colour is among them.
@@ -68,9 +68,6 @@ pub struct Placement {
     rotation: Rotation,
 }
 
-/// The order of the block that has a bit for each frame in one word.
-const WORD: Order = Order(u64::BITS.ilog2());
-
 fn holder_slot(inner: Bits, outer: Bits) -> usize {
     (outer.get().wrapping_mul(outer.get() + 1) / 2).wrapping_add(inner.get())
 }
@@ -117,10 +114,11 @@ impl Placement {
         };
         let whole = Order(1)
             .through(layout.geometry().max_order)
-            .take_while(is_whole)
+            .take_while(|order| !layout.has_table() && is_whole(order))
             .last()
             .unwrap_or(Order::PAGE);
-        let rotation = Rotation::new(layout, &classes, spread, whole)?;
+        let known = Table::collect(classes.iter().copied().filter(|&c| layout.is_known(c)))?;
+        let rotation = Rotation::new(layout, &known, spread, whole)?;
         let key = ListKey::new(classes.len(), present.classes().count());
         Ok(Placement {
             layout: layout.clone(),
@@ -154,8 +152,29 @@ impl Placement {
         self.key
     }
 
+    /// How many frames are allowed in the block of this order around `pfn`.
+    #[inline]
+    pub fn pages_at(&self, pfn: Pfn, order: Order) -> usize {
+        match self.layout.has_table() {
+            true => self.each_frame(pfn, order).filter(|&it| it).count(),
+            false => self.pages_in(self.layout.class_of(pfn), order),
+        }
+    }
+
+    /// Whether each frame of that block is allowed.
+    fn each_frame(&self, pfn: Pfn, order: Order) -> impl Iterator<Item = bool> + '_ {
+        let frames = pfn.align_down(order).block(order).iter();
+        frames.map(|pfn| self.holds(Bits(0), Bits(0), self.layout.class_of(pfn)))
+    }
+
+    /// Whether any frame of that block is allowed, or else whether any is not.
+    #[cold]
+    fn any_frame(&self, pfn: Pfn, order: Order, allowed: bool) -> bool {
+        self.each_frame(pfn, order).any(|it| it == allowed)
+    }
+
     /// How many frames are allowed in a block of this order that has a frame of this class in it.
-    pub fn pages_in(&self, class: Class, order: Order) -> usize {
+    pub(crate) fn pages_in(&self, class: Class, order: Order) -> usize {
         let depth = self.layout.depth(order);
         let (first, count) = (class.coset(depth) << depth, depth.values());
         let mask = (!0u64 >> 64usize.saturating_sub(count)) << (first % 64);
@@ -165,7 +184,7 @@ impl Placement {
     }
 
     /// The order of the largest wholly allowed part of such a block, if it has one.
-    pub fn largest_in(&self, class: Class, order: Order) -> Option<Order> {
+    pub(crate) fn largest_in(&self, class: Class, order: Order) -> Option<Order> {
         let outer = self.layout.depth(order);
         let mut parts = Order::PAGE.through(order).rev();
         parts.find(|&part| self.holds(self.layout.depth(part), outer, class))
@@ -186,11 +205,11 @@ impl Placement {
             .is_some_and(|set| set.get(class.coset(outer)))
     }
 
-    /// Whether a block of this order, with a frame of this class in it, is wholly allowed.
+    /// Whether every block of this order with a frame of this class in it is wholly allowed.
     #[inline]
     pub fn allows(&self, class: Class, order: Order) -> bool {
         let depth = self.layout.depth(order);
-        self.holds(depth, depth, class)
+        self.holds(depth, depth, class) && (order == Order::PAGE || !self.layout.has_table())
     }
 
     /// Whether the block of this order around `pfn` is wholly allowed.
@@ -199,6 +218,8 @@ impl Placement {
         let class = self.layout.class_of(pfn);
         if order == Order::PAGE {
             self.holds(Bits(0), Bits(0), class)
+        } else if self.layout.has_table() {
+            !self.any_frame(pfn, order, false)
         } else {
             self.allows(class, order)
         }
@@ -206,7 +227,10 @@ impl Placement {
 
     /// Whether the block of this order around `pfn` has an allowed frame.
     pub fn touches(&self, pfn: Pfn, order: Order) -> bool {
-        self.holds(Bits(0), self.layout.depth(order), self.layout.class_of(pfn))
+        match self.layout.has_table() {
+            true => self.any_frame(pfn, order, true),
+            false => self.holds(Bits(0), self.layout.depth(order), self.layout.class_of(pfn)),
+        }
     }
 
     /// How many bins or colours its pages go round.
@@ -216,9 +240,10 @@ impl Placement {
     }
 
     /// Whether any block of this order is wholly allowed. Where pages keep their turns, a large one
-    /// also has to hold a whole round.
+    /// also has to hold a whole round. Under a table, frames are found only one at a time.
     pub fn fits(&self, order: Order) -> bool {
-        if self.spread == Spread::InTurn && order > Order::PAGE && order.pages() < self.lanes() {
+        let breaks_turns = self.spread == Spread::InTurn && order.pages() < self.lanes();
+        if order > Order::PAGE && (breaks_turns || self.layout.has_table()) {
             return false;
         }
         let top = self.layout.window_depth();
@@ -248,7 +273,11 @@ impl Placement {
 
     /// A bit for each allowed one of `frames`, by its offset in their block of order [`WORD`].
     #[inline(never)]
-    fn word_at(&self, frames: PfnRange) -> u64 {
+    pub(crate) fn word_at(&self, frames: PfnRange) -> u64 {
+        if self.layout.has_table() {
+            let allowed = frames.iter().filter(|&pfn| self.contains(pfn, Order::PAGE));
+            return allowed.fold(0, |bits, pfn| bits | 1 << pfn.offset_in(WORD));
+        }
         let (layout, order) = (&*self.layout, WORD.min(self.layout.geometry().max_order));
         let first = frames.start.align_down(order);
         let base = layout.class_of(first);

@@ -4,6 +4,8 @@
 //! The frames that the root may use are *common*, and all others are *withheld*. Linux's watermarks
 //! ask without a lock how much is free and whether a large block is, so the answers are kept ready.
 
+use crate::bitmap::{bits_of, WORD};
+use crate::index::Kind;
 use crate::{Class, Filter, Index, MigrateType, Order, OutOfMemory, Pfn, Placement, Shared, Table};
 
 /// What is common in one block.
@@ -19,13 +21,19 @@ pub struct Partition {
     common: Shared<Placement>,
     /// By order and coset.
     blocks: Table<Table<Block>>,
+    /// Under a table, that is empty, and this has a bit for each common frame that the table lists.
+    words: Table<u64>,
 }
 
 impl Partition {
     /// Prepares the root's placement.
     pub fn new(common: &Shared<Placement>) -> Result<Partition, OutOfMemory> {
         let (layout, mut blocks) = (common.layout(), Table::new());
-        for order in Order::PAGE.through(layout.geometry().max_order) {
+        let tables = layout.maps().0.iter().filter_map(|map| map.table());
+        let listed = Pfn(0).run_of(tables.map(|table| table.frames()).max().unwrap_or(0));
+        let words = Table::collect(listed.blocks(WORD).map(|it| common.word_at(it.block(WORD))))?;
+        let orders = Order::PAGE.through(layout.geometry().max_order);
+        for order in orders.filter(|_| !layout.has_table()) {
             let depth = layout.depth(order);
             blocks.push(Table::build(layout.class_count() >> depth, |coset| {
                 let class = Class((coset << depth) as u16);
@@ -40,7 +48,21 @@ impl Partition {
         Ok(Partition {
             common: common.clone(),
             blocks,
+            words,
         })
+    }
+
+    /// Under a table, the common frames of the block at `pfn`.
+    #[inline]
+    fn pages_at(&self, pfn: Pfn, order: Order) -> usize {
+        let (words, mask) = bits_of(pfn.0, order);
+        match self.words.get(words) {
+            Some(words) => words
+                .iter()
+                .map(|it| (it & mask).count_ones() as usize)
+                .sum(),
+            None => self.common.pages_at(pfn, order),
+        }
     }
 
     /// The common frames.
@@ -58,6 +80,21 @@ pub struct Stock {
     /// A bit for each order that the largest common part of some free block has.
     pub common_orders: u16,
     blocks: [u32; Order::COUNT],
+}
+
+impl Stock {
+    /// Adds withheld pages, and `count` blocks whose largest common part has `common` pages.
+    #[inline(always)]
+    fn add(&mut self, withheld: isize, common: u16, count: isize) {
+        self.withheld_pages = self.withheld_pages.wrapping_add_signed(withheld);
+        if let Some(like) = self.blocks.get_mut(common.trailing_zeros() as usize) {
+            *like = like.wrapping_add_signed(count as i32);
+            self.common_orders = match like {
+                0 => self.common_orders & !common,
+                _ => self.common_orders | common,
+            };
+        }
+    }
 }
 
 /// Follows a zone's free blocks beside its [`Index`]. All of it runs under the zone's lock.
@@ -87,15 +124,24 @@ impl Tally {
     /// Whether every list has been counted.
     #[inline]
     pub fn is_complete(&self) -> bool {
-        self.uncounted.0 as usize >= self.partition.blocks.len()
+        self.uncounted > self.common().layout().geometry().max_order
     }
 
-    /// Counts the lists of one more order. The lock can be dropped between calls.
+    /// Counts the lists of at least one more order. The lock can be dropped between calls.
     pub fn count_more(&mut self, index: &Index) {
-        let order = self.uncounted;
+        let mut order = self.uncounted;
         for migratetype in MigrateType::ALL {
-            for (class, count) in index.blocks(migratetype, order, Filter::default()) {
-                self.add(migratetype, order, class, count as isize);
+            match &index.0 {
+                Kind::Cosets(index) => {
+                    for (class, count) in index.blocks(migratetype, order, Filter::default()) {
+                        self.add(migratetype, order, class, count as isize);
+                    }
+                }
+                Kind::Frames(index) => {
+                    let common = index.free_in(self.common(), &[migratetype]);
+                    self.add_frames(migratetype, index.free_pages(migratetype), common, 1);
+                    order = index.layout().geometry().max_order;
+                }
             }
         }
         self.uncounted = Order(order.0.wrapping_add(1));
@@ -110,9 +156,28 @@ impl Tally {
         order: Order,
         pfn: Pfn,
     ) {
-        if let Some(class) = index.class_of(pfn).filter(|_| order < self.uncounted) {
-            self.add(migratetype, order, class, if FREE { 1 } else { -1 });
+        let sign = if FREE { 1 } else { -1 };
+        match &index.0 {
+            _ if order >= self.uncounted => {}
+            Kind::Cosets(index) => {
+                if let Some(class) = index.class_of(pfn) {
+                    self.add(migratetype, order, class, sign);
+                }
+            }
+            Kind::Frames(index) if index.has_memory(pfn) => {
+                let common = self.partition.pages_at(pfn, order);
+                self.add_frames(migratetype, order.pages(), common, sign);
+            }
+            Kind::Frames(_) => {}
         }
+    }
+
+    /// Under a table, each common frame counts as a block of its own.
+    #[inline]
+    fn add_frames(&mut self, migratetype: MigrateType, all: usize, common: usize, sign: isize) {
+        let signed = |pages: usize| (pages as isize).wrapping_mul(sign);
+        let stock = &mut self.stocks[usize::from(migratetype == MigrateType::Cma)];
+        stock.add(signed(all.wrapping_sub(common)), 1, signed(common));
     }
 
     #[inline(always)]
@@ -124,17 +189,7 @@ impl Tally {
         };
         let stock = &mut self.stocks[usize::from(migratetype == MigrateType::Cma)];
         let pages = count.wrapping_mul(block.withheld_pages as isize);
-        stock.withheld_pages = stock.withheld_pages.wrapping_add_signed(pages);
-        if let Some(like) = stock
-            .blocks
-            .get_mut(block.largest_common.trailing_zeros() as usize)
-        {
-            *like = like.wrapping_add_signed(count as i32);
-            stock.common_orders = match like {
-                0 => stock.common_orders & !block.largest_common,
-                _ => stock.common_orders | block.largest_common,
-            };
-        }
+        stock.add(pages, block.largest_common, count);
     }
 
     /// What is free outside CMA areas, and in them.

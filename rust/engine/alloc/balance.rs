@@ -56,9 +56,8 @@ fn balanced(
         restricted: restricted.lanes(),
         colors: preferred(Preference::Released)?.lanes(),
     };
-    let class = restricted.layout().class_of(found.frame);
     let (run, charge) = match share.afford(group.add_debt(0), order, |part| {
-        restricted.pages_in(class, part)
+        restricted.pages_at(found.frame, part)
     }) {
         Some((part, charge)) => ((found, part), charge),
         None => search(preferred(Preference::Spread)?)

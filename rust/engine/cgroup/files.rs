@@ -5,7 +5,6 @@ use core::ffi::CStr;
 use core::fmt;
 
 use kernel::prelude::*;
-use pagewright_core::map_text::{self, Fault, MapError};
 use pagewright_core::set::ListError;
 use pagewright_core::text::{number, trim, Quoted};
 use pagewright_core::{Dimension, GroupId, Set};
@@ -160,45 +159,21 @@ pub fn store_list(
     field: fn(&mut pagewright_core::hierarchy::GroupConfig) -> &mut Set,
 ) -> Result<(), Refusal> {
     settings::change_config(write.group, write.privileged, |config, layout| {
-        *field(config) =
-            Set::parse(write.text, layout.maps()[dimension].count()).map_err(|error| {
-                refuse!(
-                    if let ListError::Range(..) = error {
-                        ERANGE
-                    } else {
-                        EINVAL
-                    },
-                    "{error}"
-                )
-            })?;
+        let count = layout.maps()[dimension].count();
+        let list = Set::parse(write.text, count);
+        let asks_for_some = !matches!(list, Ok(Set::EMPTY) | Err(ListError::Syntax(_)));
+        if dimension == Dimension::Color && count == 1 && asks_for_some {
+            return Err(refuse!(
+                ERANGE,
+                "this machine has no colours until it has a cache map, which `pagectl map measure --cache` finds"
+            ));
+        }
+        *field(config) = list.map_err(|error| match error {
+            ListError::Range(..) => refuse!(ERANGE, "{error}"),
+            ListError::Syntax(_) => refuse!(EINVAL, "{error}"),
+        })?;
         Ok(())
     })
-}
-
-/// Prints a map.
-pub fn show_map(out: &mut dyn fmt::Write, dimension: Dimension) -> Result {
-    Ok(write!(
-        out,
-        "{}",
-        settings::read(|settings| settings.layout().maps()[dimension])?
-    )?)
-}
-
-/// Prints how many bins or colours there are.
-pub fn show_count(out: &mut dyn fmt::Write, dimension: Dimension) -> Result {
-    show(out, |settings| {
-        Ok(settings.layout().maps()[dimension].count())
-    })
-}
-
-/// Replaces a map with the one in `text`.
-pub fn store_map(text: &[u8], dimension: Dimension) -> Result<(), Refusal> {
-    let map = map_text::parse(text, GEOMETRY).map_err(|error| match error {
-        MapError::Line(_, Fault::TooHigh, _) => refuse!(ERANGE, "{error}"),
-        MapError::Line(..) => refuse!(EINVAL, "{error}"),
-        MapError::TooLong | MapError::TooManyFunctions(_) => refuse!(E2BIG, "{error}"),
-    })?;
-    super::maps::set_map(dimension, map)
 }
 
 /// Gives `store` the value of each of these boot parameters that is set. A bad one is reported, and

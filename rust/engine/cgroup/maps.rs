@@ -4,8 +4,8 @@
 use kernel::prelude::*;
 use pagewright_core::hierarchy::{Conflict, Grants};
 use pagewright_core::{
-    share, AddressMap, Dimension, Frames, GroupId, Layout, LayoutError, Pair, Shared,
-    MAX_CLASS_BITS,
+    share, AddressMap, Dimension, GroupId, Layout, LayoutError, Map, Pair, Shared, MAX_CLASS_BITS,
+    MAX_TABLE_PAIRS,
 };
 use pagewright_sys::cgroup::Path;
 use pagewright_sys::files::Refusal;
@@ -18,18 +18,20 @@ use super::settings::{explain, write, Settings, State};
 /// Where the cache map came from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum CacheMap {
-    /// The cache's own geometry, which gives up functions where the two maps would have too many.
+    /// The processor or the boot line. It gives up functions where the two maps would have too many.
     Default,
     Written,
 }
 
 /// Replaces a map. The default cache map gives up functions where the two would have too many.
-pub fn set_map(dimension: Dimension, map: AddressMap) -> Result<(), Refusal> {
+pub fn set_map(dimension: Dimension, map: Map) -> Result<(), Refusal> {
     write(|cpus, state| {
         let default = (state.settings.default_cache_map).filter(|_| dimension == Dimension::Bin);
-        let mut maps = *state.settings.layout().maps();
-        maps[Dimension::Color] = default.unwrap_or(maps[Dimension::Color]);
-        maps[dimension] = map;
+        let mut maps = state.settings.layout().maps().clone();
+        if let Some(default) = default {
+            maps[Dimension::Color] = default.into();
+        }
+        maps[dimension] = map.clone();
         let cache_map = default.map_or(CacheMap::Written, |_| CacheMap::Default);
         set_both(state, cpus, &maps, cache_map)?;
         state.settings.default_cache_map = default;
@@ -40,7 +42,10 @@ pub fn set_map(dimension: Dimension, map: AddressMap) -> Result<(), Refusal> {
 /// Sets the cache map that holds until one is written.
 pub fn set_default_cache_map(map: AddressMap) -> Result<(), Refusal> {
     write(|cpus, state| {
-        let maps = Pair([state.settings.layout().maps()[Dimension::Bin], map]);
+        let maps = Pair([
+            state.settings.layout().maps()[Dimension::Bin].clone(),
+            map.into(),
+        ]);
         set_both(state, cpus, &maps, CacheMap::Default)?;
         state.settings.default_cache_map = Some(map);
         Ok(())
@@ -50,7 +55,7 @@ pub fn set_default_cache_map(map: AddressMap) -> Result<(), Refusal> {
 fn set_both(
     state: &mut State,
     cpus: CpusLocked<'_>,
-    maps: &Pair<AddressMap>,
+    maps: &Pair<Map>,
     cache_map: CacheMap,
 ) -> Result<(), Refusal> {
     let (layout, settings) = (lay_out(maps, cache_map)?, &state.settings);
@@ -76,7 +81,7 @@ fn set_both(
 /// Refuses a layout if a group has asked for what it does not have.
 #[inline(never)]
 fn check_range(settings: &Settings, layout: &Layout) -> Result<(), Refusal> {
-    let all = Frames::all(layout);
+    let all = Pair::build(|d| layout.named(d));
     for id in settings.hierarchy.ids() {
         let config = settings.config(id)?;
         let mut asked = config.frames;
@@ -95,20 +100,24 @@ fn check_range(settings: &Settings, layout: &Layout) -> Result<(), Refusal> {
 }
 
 #[inline(never)]
-pub(super) fn lay_out(
-    maps: &Pair<AddressMap>,
-    cache_map: CacheMap,
-) -> Result<Shared<Layout>, Refusal> {
-    let mut maps = *maps;
+pub(super) fn lay_out(maps: &Pair<Map>, cache_map: CacheMap) -> Result<Shared<Layout>, Refusal> {
+    let mut maps = maps.clone();
     loop {
         match (
-            Layout::new(maps, GEOMETRY),
-            maps[Dimension::Color].without_last(),
+            Layout::new(maps.clone(), GEOMETRY),
+            maps[Dimension::Color].linear().without_last(),
         ) {
             (Ok(layout), _) => return Ok(share(layout)?),
             (Err(LayoutError::OutOfMemory), _) => return Err(ENOMEM.into()),
             (Err(_), Some(fewer)) if cache_map == CacheMap::Default => {
-                maps[Dimension::Color] = fewer
+                maps[Dimension::Color] = fewer.into()
+            }
+            (Err(LayoutError::TooManyPairs(count)), _) => {
+                let what = "pairs of a bin and a colour, and with a table the limit is";
+                return Err(refuse!(
+                    E2BIG,
+                    "the two maps give {count} {what} {MAX_TABLE_PAIRS}"
+                ));
             }
             (Err(LayoutError::TooManyFunctions(count)), _) => {
                 let what = "independent functions together, and the limit is";

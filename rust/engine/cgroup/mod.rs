@@ -7,6 +7,7 @@ pub mod files;
 pub(crate) mod hotplug;
 pub mod inherited;
 pub mod lifetime;
+pub mod map_files;
 pub mod maps;
 pub mod observer;
 mod publish;

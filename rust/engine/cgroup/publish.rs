@@ -5,7 +5,7 @@ use kernel::prelude::*;
 use pagewright_core::hierarchy::{Conflict, Grant, Grants, Hierarchy};
 use pagewright_core::withheld::Partition;
 use pagewright_core::{
-    share, Dimension, Frames, GroupId, Layout, Pair, Pfn, PfnRange, Placement, PresentClasses,
+    share, Dimension, Frames, GroupId, Layout, Map, Pair, Pfn, PfnRange, Placement, PresentClasses,
     Shared, Spread, Table,
 };
 use pagewright_sys::machine::{cond_resched, set_balancing, set_owning, CpusLocked, GEOMETRY};
@@ -59,12 +59,10 @@ impl Memory {
         let windows = zones
             .iter()
             .flat_map(|zone| self.layout.windows(zone.span()));
-        let present =
-            PresentClasses::new(&self.layout, windows.filter(|&pfn| frame_is_online(pfn)))?;
-        let found = present
-            .classes()
-            .any(|class| frames.allows(self.layout.values(class)));
-        Ok(found)
+        let online = windows.filter(|&pfn| frame_is_online(pfn));
+        Ok(PresentClasses::any(&self.layout, online, |class| {
+            frames.allows(self.layout.values(class))
+        })?)
     }
 }
 
@@ -218,7 +216,7 @@ fn same(a: &View, b: &View) -> bool {
 #[inline(never)]
 pub(super) fn plain_layout() -> Result<Shared<Layout>> {
     Ok(share(
-        Layout::new(Pair::default(), GEOMETRY).map_err(|_| ENOMEM)?,
+        Layout::new(Pair::<Map>::default(), GEOMETRY).map_err(|_| ENOMEM)?,
     )?)
 }
 

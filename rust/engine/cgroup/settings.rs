@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicBool, Ordering};
 
 use kernel::prelude::*;
 use pagewright_core::hierarchy::{Conflict, Grant, Grants, GroupConfig, Hierarchy};
-use pagewright_core::{AddressMap, GroupId, Layout, PfnRange, Shared, Table};
+use pagewright_core::{AddressMap, Dimension, GroupId, Layout, PfnRange, Set, Shared, Table};
 use pagewright_sys::cgroup::Path;
 use pagewright_sys::files::Refusal;
 use pagewright_sys::machine::CpusLocked;
@@ -30,7 +30,7 @@ pub struct Settings {
     ranking: bool,
     /// See [`Plan::lingering`].
     lingering: bool,
-    /// The cache's own geometry, until `cache_map` is written.
+    /// The cache map that holds until `cache_map` is written.
     pub(super) default_cache_map: Option<AddressMap>,
 }
 
@@ -74,6 +74,11 @@ impl Settings {
             .get(group.index())
             .and_then(Option::as_ref)
             .ok_or(ENODEV)
+    }
+
+    /// The bins or colours that it gets, without the value that stands for frames of unknown class.
+    pub fn effective(&self, group: GroupId, dimension: Dimension) -> Result<Set> {
+        Ok(self.grant(group)?.effective[dimension] & self.layout().named(dimension))
     }
 
     /// The ids of a group and its descendants.

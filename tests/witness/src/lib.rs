@@ -11,6 +11,7 @@ mod group;
 mod memory;
 mod pagemap;
 mod random;
+mod table;
 pub mod taint;
 pub mod wear;
 
@@ -24,6 +25,7 @@ pub use memory::{
 };
 pub use pagemap::{frames_of, migrating_page, page_flags, Map};
 pub use random::Random;
+pub use table::Table;
 
 /// The page size of the x86-64 guests. What runs on arm64 too asks [`page_size`].
 pub const PAGE: usize = 4096;

@@ -7,7 +7,7 @@ use std::fs;
 use anyhow::{anyhow, Context, Result};
 use pagewright_core::{
     share, AddressMap, Class, Frames, Geometry, Layout, LayoutError, Order, Pair, Pfn, PfnRange,
-    Placement, PresentClasses, Shared, Spread, MAX_CLASS_BITS,
+    Placement, PresentClasses, Shared, Spread, MAX_CLASS_BITS, MAX_TABLE_PAIRS,
 };
 
 use crate::maps::{geometry, page_size};
@@ -59,6 +59,9 @@ impl Memory {
         let layout = Layout::new(maps, geometry).map_err(|error| match error {
             LayoutError::TooManyFunctions(count) => anyhow!(
                 "the two maps have {count} independent functions together, and the limit is {MAX_CLASS_BITS}"
+            ),
+            LayoutError::TooManyPairs(count) => anyhow!(
+                "the two maps give {count} pairs of a bin and a colour, and with a table the limit is {MAX_TABLE_PAIRS}"
             ),
             LayoutError::OutOfMemory => anyhow!("out of memory"),
         })?;

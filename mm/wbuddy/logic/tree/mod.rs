@@ -5,6 +5,9 @@
 //! a tree of minima holds the least wear of a wholly free block in each leaf. The blocks that a
 //! filter accepts are thus a few ranges of leaves.
 //!
+//! A map that is a table has no cosets. There each class has its own leaves for single frames, each
+//! for those of the class in one stretch of memory, and larger blocks are ranked without classes.
+//!
 //! Except for [`Tree::new`] and [`Tree::validate`], everything here runs under the zone's lock.
 
 mod search;
@@ -13,6 +16,7 @@ mod validate;
 
 use core::ops::Range;
 
+use pagewright_core::bitmap::{bits_of, ones};
 use pagewright_core::{
     Bits, Class, Layout, MigrateType, Order, OutOfMemory, Pfn, PfnRange, Shared, Table,
 };
@@ -62,6 +66,7 @@ struct Ranking {
     first: First,
     depth: Bits,
     rest_bits: Bits,
+    cosets: usize,
     /// A leaf stands for `1 << leaf_bits` blocks.
     leaf_bits: Bits,
     /// Each coset's first leaf, and at last the number of leaves.
@@ -112,16 +117,12 @@ pub struct Tree<'a> {
     pub(super) last: [Pfn; 4],
 }
 
-/// The words that a block takes in a bitmap, and its bits in each of them.
+/// The coset of the windows that have blocks of this one.
 #[inline]
-fn bits_of(offset: usize, order: Order) -> (Range<usize>, u64) {
-    if order.pages() < 64 {
-        (
-            offset / 64..offset / 64 + 1,
-            !(!0 << order.pages()) << (offset % 64),
-        )
-    } else {
-        (offset / 64..offset / 64 + order.pages() / 64, !0)
+fn window_coset(layout: &Layout, depth: Bits, coset: usize) -> usize {
+    match layout.has_table() {
+        true => 0,
+        false => coset << depth >> layout.window_depth(),
     }
 }
 
@@ -145,7 +146,11 @@ impl<'a> Tree<'a> {
         let slot = |first: Pfn| {
             Some(Slot {
                 first,
-                class: layout.class_of(first).0,
+                class: if layout.has_table() {
+                    0
+                } else {
+                    layout.class_of(first).0
+                },
                 counts: counts(first)?,
             })
         };
@@ -162,16 +167,21 @@ impl<'a> Tree<'a> {
         let ranking = |order: Order, first: First| {
             let (depth, rest_bits) = (layout.depth(order), layout.rest_bits(order));
             // Smaller leaves are quicker to rescan, and take more memory.
-            let leaf_bits = Bits(if order == Order::PAGE {
-                5
-            } else {
-                8u32.saturating_sub(order.0).min(6)
-            });
-            let mut leaves = 0;
-            let starts = Table::build((layout.class_count() >> depth) + 1, |coset| {
-                let (start, high) = (leaves, coset >> (top - depth));
+            let (all, stretch) = (layout.class_count(), 5 + layout.class_count().ilog2());
+            let (cosets, leaf_bits) = match (order, layout.has_table()) {
+                (Order::PAGE, true) => (all, stretch.min(max_order.0)),
+                (Order::PAGE, false) => (all, 5),
+                (_, has_table) => (
+                    if has_table { 1 } else { all >> depth },
+                    8u32.saturating_sub(order.0).min(6),
+                ),
+            };
+            let (leaf_bits, mut leaves) = (Bits(leaf_bits), 0);
+            let starts = Table::build(cosets + 1, |coset| {
+                let (start, high) = (leaves, window_coset(layout, depth, coset));
                 let slots = slot_starts
                     .get(high + 1)
+                    .filter(|_| coset < cosets)
                     .map_or(0, |end| end - slot_starts[high]);
                 leaves += (slots << rest_bits).div_ceil(leaf_bits.values());
                 start as u32
@@ -189,6 +199,7 @@ impl<'a> Tree<'a> {
                 first,
                 depth,
                 rest_bits,
+                cosets,
                 leaf_bits,
                 starts,
                 minima,
@@ -246,7 +257,7 @@ impl<'a> Tree<'a> {
 
     #[inline]
     fn slots_of(&self, ranking: &Ranking, coset: usize) -> Range<usize> {
-        let high = coset << ranking.depth >> self.layout.window_depth();
+        let high = window_coset(&self.layout, ranking.depth, coset);
         let start = |high: usize| self.slot_starts.get(high).copied().unwrap_or(0);
         start(high)..start(high + 1)
     }
@@ -271,6 +282,48 @@ impl<'a> Tree<'a> {
         words.iter().all(|word| word & mask == mask).then(spot)
     }
 
+    /// The coset of the block at this offset of a slot, and its number in that coset.
+    #[inline]
+    fn place_of(&self, ranking: &Ranking, slot: usize, offset: usize) -> Option<(usize, usize)> {
+        let window = self.slots.get(slot)?;
+        if self.layout.has_table() {
+            let class =
+                (ranking.order == Order::PAGE).then(|| self.layout.class_of(window.first + offset));
+            let number = slot << ranking.rest_bits | offset >> ranking.order.bits();
+            return Some((class.map_or(0, |class| class.0.into()), number));
+        }
+        let position = self.layout.position(Pfn(offset));
+        let coset = Class(window.class ^ position.class).coset(ranking.depth);
+        let rest = usize::from(position.rest) >> (ranking.order.bits() - ranking.depth);
+        Some((
+            coset,
+            (slot - self.slots_of(ranking, coset).start) << ranking.rest_bits | rest,
+        ))
+    }
+
+    /// Under a table, those of these numbers of single frames that are free and have this class.
+    #[inline]
+    fn free_of_class(
+        &self,
+        migratetype: MigrateType,
+        class: Class,
+        numbers: Range<usize>,
+    ) -> impl Iterator<Item = usize> + '_ {
+        (numbers.start / 64..numbers.end / 64).flat_map(move |word| {
+            let free = self.free[migratetype as usize]
+                .get(word)
+                .filter(|&&free| free != 0);
+            let window = self.slots.get((word * 64) >> self.max_order.bits());
+            let bits = free.zip(window).map_or(0, |(free, window)| {
+                free & self.layout.word_of(
+                    window.first + Pfn(word * 64).offset_in(self.max_order),
+                    class,
+                )
+            });
+            ones(bits).map(move |bit| word * 64 + bit)
+        })
+    }
+
     /// The free blocks of one leaf of a coset.
     #[inline]
     fn leaf_blocks<'b>(
@@ -288,11 +341,19 @@ impl<'a> Tree<'a> {
             ranking.order.bits() - ranking.depth,
             !ranking.order.bits().mask(),
         );
-        (first..end).filter_map(move |index| {
+        let (sparse, dense) = match self.layout.has_table() && ranking.order == Order::PAGE {
+            true => (first..end, 0..0),
+            false => (0..0, first..end),
+        };
+        let numbers = dense.chain(self.free_of_class(migratetype, Class(coset as u16), sparse));
+        numbers.filter_map(move |index| {
             let slot = slots.start + (index >> rest_bits);
             let class = class ^ usize::from(self.slots.get(slot)?.class);
             let rest = (index & rest_bits.mask()) << rest_shift;
-            let offset = self.layout.offset(class << class_shift | rest) & aligned;
+            let offset = match self.layout.has_table() {
+                true => rest,
+                false => self.layout.offset(class << class_shift | rest) & aligned,
+            };
             self.free_block(migratetype, ranking.order, slot, offset)
         })
     }

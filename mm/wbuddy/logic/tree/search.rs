@@ -49,7 +49,15 @@ impl Tree<'_> {
         filter: Filter<'b>,
     ) -> impl Iterator<Item = Range<usize>> + 'b {
         let (inner, outer) = (self.layout.depth(want), ranking.depth);
-        let (count, mut end) = (self.layout.class_count() >> outer, 0);
+        let (mut count, mut filter, mut end) = (ranking.cosets, filter, 0);
+        if self.layout.has_table() && ranking.order > Order::PAGE {
+            // Any such block may have an acceptable frame, and none is known to be acceptable whole.
+            let accepts_all = filter.within.or(filter.avoid).is_none();
+            (count, filter) = (
+                usize::from(accepts_all || want == Order::PAGE),
+                Filter::default(),
+            );
+        }
         let next = move |from: usize, flip: u64| {
             let in_word = |word: usize| {
                 let skipped = if word == from / 64 { from % 64 } else { 0 };
@@ -97,7 +105,9 @@ impl Tree<'_> {
         order: Order,
         class: Class,
     ) -> Option<Spot> {
-        let ranking = self.ranking(order)?;
+        let ranking = self
+            .ranking(order)
+            .filter(|_| order == Order::PAGE || !self.layout.has_table())?;
         let coset = class.coset(ranking.depth);
         self.search(ranking, migratetype, core::iter::once(coset..coset + 1))
     }
@@ -123,7 +133,7 @@ impl Tree<'_> {
     ) -> impl Iterator<Item = Spot> + 'b {
         let (slot, from) = self.locate(from).unwrap_or((usize::MAX, 0));
         let (within, depth) = (order.bits().mask(), self.layout.depth(want));
-        let window = self.slots.get(slot).map(|window| window.class);
+        let window = self.slots.get(slot);
         let count = if window.is_some() {
             order.pages() >> want.bits()
         } else {
@@ -132,8 +142,13 @@ impl Tree<'_> {
         (0..count).filter_map(move |step| {
             let offset =
                 (from & !within | (from + (step << want.bits())) & within) & !want.bits().mask();
-            let coset = Class(window? ^ self.layout.position(Pfn(offset)).class).coset(depth);
+            let pfn = window?.first + offset;
+            let coset = match self.layout.has_table() {
+                true => self.layout.class_of(pfn).coset(depth),
+                false => Class(window?.class ^ self.layout.position(pfn).class).coset(depth),
+            };
             let accepted = match class {
+                _ if self.layout.has_table() && want > Order::PAGE => filter.accepts(pfn, want),
                 Some(class) => class.coset(depth) == coset,
                 None => filter.word(depth, depth, coset / 64) >> (coset % 64) & 1 != 0,
             };

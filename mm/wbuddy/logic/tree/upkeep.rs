@@ -4,11 +4,11 @@
 //! The buddy allocator reports a split or a merge as many blocks that come and go. These only flip
 //! bits; [`Tree::settle`] then ranks the net difference, which is the frames taken or given back.
 
-use pagewright_core::bitmap::ones;
-use pagewright_core::{Class, MigrateType, Order, Pfn};
+use pagewright_core::bitmap::{bits_of, ones};
+use pagewright_core::{MigrateType, Order, Pfn};
 
 use super::super::flat;
-use super::{bits_of, Ranking, Tree, EMPTY};
+use super::{Ranking, Tree, EMPTY};
 
 impl Tree<'_> {
     #[inline]
@@ -169,10 +169,8 @@ impl Tree<'_> {
         if !is_free && !was_free {
             return None;
         }
-        let (window, position) = (self.slots.get(slot)?, self.layout.position(Pfn(offset)));
-        let coset = Class(window.class ^ position.class).coset(ranking.depth);
-        let rest = usize::from(position.rest) >> (ranking.order.bits() - ranking.depth);
-        let index = (slot - self.slots_of(ranking, coset).start) << ranking.rest_bits | rest;
+        let (window, (coset, index)) =
+            (self.slots.get(slot)?, self.place_of(ranking, slot, offset)?);
         let leaf = ranking.start(coset) + (index >> ranking.leaf_bits);
         let old = ranking.minima[migratetype as usize].leaf(leaf);
         let own = || ranking.key(window.counts.of_block(offset, ranking.order));

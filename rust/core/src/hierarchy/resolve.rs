@@ -157,10 +157,11 @@ fn add_up_claims(members: &mut [Member]) -> Result<(), Conflict> {
     Ok(())
 }
 
-/// The colours that have memory in these frames.
+/// The colours that have memory in these frames. Frames that a table does not know count for nothing.
 fn reachable(frames: &Frames, layout: &Layout, present: &PresentClasses) -> Set {
-    let values = present.classes().map(|class| layout.values(class));
-    values
+    let known = present.classes().filter(|&class| layout.is_known(class));
+    known
+        .map(|class| layout.values(class))
         .filter(|&v| frames.allows(v))
         .map(|v| v[Dimension::Color])
         .collect()

@@ -43,7 +43,7 @@ impl<'a> Filter<'a> {
     }
 
     /// The first acceptable coset at depth `inner` inside `coset` at depth `outer`.
-    pub(super) fn descend(&self, inner: Bits, outer: Bits, coset: usize) -> Option<Class> {
+    pub(crate) fn descend(&self, inner: Bits, outer: Bits, coset: usize) -> Option<Class> {
         let levels = (inner <= outer).then(|| outer - inner)?;
         let (first, count) = (coset << levels, levels.values());
         let mask = if count < 64 {

@@ -39,7 +39,7 @@ impl Zone {
             PresentClasses::new(&layout, layout.windows(SPAN).filter(|&pfn| has_memory(pfn)))
                 .unwrap();
         let (mut index, mut free) = (
-            Index::new(&layout, SPAN, has_memory).unwrap(),
+            Index::new(&layout, SPAN, Order(4), has_memory).unwrap(),
             Vec::<Block>::new(),
         );
         for (i, &(migratetype, order, pfn)) in seeds.iter().enumerate() {

@@ -144,7 +144,8 @@ fn families(memory: &Memory) -> Vec<Pair<Vec<usize>>> {
         let colors = colors_of.entry(bin).or_default();
         *colors = *colors | Set::from_iter([color]);
     }
-    let [all_bins, all_colors] = memory.layout.maps().0.map(|map| in_address_order(&map));
+    let [all_bins, all_colors] =
+        memory.layout.maps().0.each_ref().map(|map| in_address_order(&map.linear()));
     let mut families: Vec<Pair<Vec<usize>>> = Vec::new();
     for (bin, own) in all_bins.into_iter().filter_map(|bin| Some((bin, colors_of.get(&bin)?))) {
         let colors: Vec<usize> = all_colors.iter().copied().filter(|&c| own.contains(c)).collect();

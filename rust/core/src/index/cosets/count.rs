@@ -2,12 +2,11 @@
 //! How much of a zone a placement has. This runs under the zone's lock, and takes no longer than
 //! the number of classes makes it.
 
-use crate::{Bits, Filter, Index, MigrateType, Order, Orders, Placement};
+use super::CosetIndex;
+use crate::{scale, Bits, Filter, MigrateType, Order, Orders, Placement};
 
-impl Index {
-    /// About how many of the zone's `managed` pages `placement` allows. What Linux keeps for itself
-    /// from boot is taken to lie evenly in all classes.
-    pub fn capacity(&self, placement: &Placement, managed: usize) -> usize {
+impl CosetIndex {
+    pub(crate) fn capacity(&self, placement: &Placement, managed: usize) -> usize {
         let window = self.layout().geometry().max_order;
         let (mut allowed, mut windows) = (0usize, 0usize);
         for (class, count) in self.windows() {
@@ -17,17 +16,19 @@ impl Index {
         scale(managed, allowed, windows << window.bits())
     }
 
-    /// The order of the largest block in the zone, free or not, that `placement` wholly allows.
-    pub fn largest(&self, placement: &Placement) -> Option<Order> {
+    pub(crate) fn largest(&self, placement: &Placement) -> Option<Order> {
         let window = self.layout().geometry().max_order;
         self.windows()
             .filter_map(|(class, _)| placement.largest_in(class, window))
             .max()
     }
 
-    /// The free pages of these migratetypes that `placement` allows. The count may stop once it has
-    /// reached `enough`.
-    pub fn free_in(&self, placement: &Placement, types: &[MigrateType], enough: usize) -> usize {
+    pub(crate) fn free_in(
+        &self,
+        placement: &Placement,
+        types: &[MigrateType],
+        enough: usize,
+    ) -> usize {
         let (filter, mut pages) = (Filter::within(placement), 0usize);
         for &migratetype in types {
             let orders = self.stocked(migratetype, Orders::ALL);
@@ -44,12 +45,4 @@ impl Index {
         }
         pages
     }
-}
-
-/// `part` in `whole` of `pages`, rounded up. The kernel has no division of 128 bits, so this is only
-/// close when `whole` needs more than 24.
-pub fn scale(pages: usize, part: usize, whole: usize) -> usize {
-    let excess = (usize::BITS - whole.leading_zeros()).saturating_sub(24);
-    let (part, whole) = (part.div_ceil(1 << excess), whole.div_ceil(1 << excess));
-    pages.saturating_mul(part).div_ceil(whole.max(1))
 }

@@ -1,32 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Finds free blocks in an [`Index`].
+//! Finds free blocks in an [`CosetIndex`].
 
-use super::{list_slot, Cell, Filter, Index, List, LISTS, NONE};
+use super::{list_slot, Cell, CosetIndex, List, LISTS, NONE};
 use crate::bitmap::ones;
-use crate::{Bits, Class, MigrateType, Order, Orders, Pfn, Placement};
+use crate::index::End;
+use crate::{Bits, Class, Filter, Found, MigrateType, Order, Orders, Pfn, Placement};
 
 /// A search gives up on an order after this many cosets, which bounds the time under the lock.
 const CANDIDATES: usize = 64;
 
-/// A part of a free block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Found {
-    /// The free block's first frame.
-    pub block: Pfn,
-    /// The free block's order.
-    pub order: Order,
-    /// The first frame of the part.
-    pub frame: Pfn,
-}
-
-/// An end of memory.
-#[derive(Clone, Copy)]
-enum End {
-    Lowest,
-    Highest,
-}
-
-impl Index {
+impl CosetIndex {
     /// The newest block of a list, if it is in the same coset as `class`.
     #[inline(always)]
     fn newest(&self, slot: usize, list: &List, class: Class) -> Option<Pfn> {
@@ -78,9 +61,8 @@ impl Index {
         })
     }
 
-    /// The smallest block in `orders` that has `class` in it, and there its part of order `want`.
     #[inline(always)]
-    pub fn find_class(
+    pub(crate) fn find_class(
         &self,
         migratetype: MigrateType,
         orders: Orders,
@@ -132,8 +114,7 @@ impl Index {
             .filter_map(move |coset| filter.descend(inner, list.depth, coset))
     }
 
-    /// The smallest block in `orders` that has an acceptable part of order `want`.
-    pub fn find_any(
+    pub(crate) fn find_any(
         &self,
         migratetype: MigrateType,
         orders: Orders,
@@ -197,9 +178,7 @@ impl Index {
         self.find_class(migratetype, order.through(order), want, classes.next()?)
     }
 
-    /// The same for a single frame, and the order of the largest part around that frame, up to
-    /// `longest`, which `placement` wholly allows.
-    pub fn find_run(
+    pub(crate) fn find_run(
         &self,
         migratetype: MigrateType,
         placement: &Placement,
@@ -217,9 +196,7 @@ impl Index {
         Some((found, order.unwrap_or(Order::PAGE)))
     }
 
-    /// A part of order `want` in the highest window that has one in a block in `orders`. It has
-    /// `class` in it if that is given, and is otherwise one that `filter` accepts.
-    pub fn find_highest(
+    pub(crate) fn find_highest(
         &self,
         migratetype: MigrateType,
         orders: Orders,

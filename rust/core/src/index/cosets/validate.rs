@@ -1,25 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Recounts an [`Index`], for tests and the debug kernel.
+//! Recounts an [`CosetIndex`], for tests and the debug kernel.
 
-use super::{list_slot, Cell, Index, NONE};
-use crate::{MigrateType, Order, Orders, Pfn};
+use super::{list_slot, Cell, CosetIndex, NONE};
+use crate::{MigrateType, Mismatch, Order, Orders, Pfn};
 
-/// How an index differs from the free lists.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mismatch {
-    /// This free block is not in the index.
-    Missing(MigrateType, Order, Pfn),
-    /// The index has other blocks of this migratetype and order too, or has miscounted them.
-    Count(MigrateType, Order),
-    /// The total of free pages of this migratetype is wrong.
-    Pages(MigrateType),
-    /// The count of withheld pages, or of common blocks, is wrong.
-    Withheld,
-}
-
-impl Index {
-    /// Compares the index with the free lists, which `blocks` walks for a migratetype and an order.
-    pub fn validate<I: Iterator<Item = Pfn>>(
+impl CosetIndex {
+    pub(crate) fn validate<I: Iterator<Item = Pfn>>(
         &self,
         blocks: impl Fn(MigrateType, Order) -> I,
     ) -> Result<(), Mismatch> {
