@@ -2,7 +2,7 @@
 //! Gives frames their colours, many in each timing.
 //!
 //! A frame is evicted by one half of the colours and not by the other, which gives one bit of its
-//! colour's number. The number then has to pass two checks with other evictors, of that colour alone.
+//! colour's number. Then each of two sets of that colour alone has to evict it.
 
 use anyhow::{ensure, Result};
 
@@ -115,6 +115,7 @@ impl Classifier {
         &self,
         probe: &mut Probe,
         named: &[Vec<Pending>],
+        set: fn(&Colour) -> &[u64],
         effort: Effort,
     ) -> Result<Vec<Vec<Pending>>> {
         let mut passed = vec![Vec::new(); named.len()];
@@ -122,7 +123,7 @@ impl Classifier {
         probe.random.shuffle(&mut order);
         for pair in order.chunks(2) {
             let sides = [pair[0], *pair.get(1).unwrap_or(&order[0])];
-            let sets = sides.map(|colour| &self.palette[colour].checking[..]);
+            let sets = sides.map(|colour| set(&self.palette[colour]));
             let frames = [&named[pair[0]][..], pair.get(1).map_or(&[], |&colour| &named[colour])];
             let mut runs = frames.map(|frames| frames.chunks(effort.of_a_colour));
             loop {
@@ -201,9 +202,9 @@ impl Classifier {
                 let mut done = Vec::new();
                 let mut named = self.name(probe, &chunk, effort, &mut done)?;
                 readable -= done.len();
-                for _ in 0..2 {
-                    named = self.check(probe, &named, effort)?;
-                }
+                // One page can slow another of any colour, every time. So no set is trusted alone.
+                named = self.check(probe, &named, |colour| &colour.checking, effort)?;
+                named = self.check(probe, &named, |colour| &colour.naming, effort)?;
                 for (colour, frames) in named.iter().enumerate() {
                     frames.iter().for_each(|frame| colours[frame.index] = colour as u8);
                     done.extend(frames.iter().map(|frame| frame.index));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{bail, ensure, Result};
 
-use crate::probe::Probe;
+use crate::probe::{Levels, Probe};
 use crate::timer::MAX_EVICTORS;
 
 /// How long the search goes on without getting further. A neighbour can take the core for seconds.
@@ -109,7 +109,7 @@ pub fn find(
         (geometry.pool() * geometry.page_size).div_ceil(1 << 20)
     );
     let (mut most, mut since) = (0, probe.clock());
-    let (mut tries, mut signals) = (0, 0);
+    let (mut tries, mut signals) = (0, Vec::new());
     while probe.clock() - since < PATIENCE {
         let pool = probe.sample(quiet.iter().copied(), geometry.pool());
         let (mut left, mut found, mut failures) = (pool.clone(), Vec::new(), 0);
@@ -119,7 +119,7 @@ pub fn find(
             if !probe.calibrate(&pool)?.differ() {
                 continue;
             }
-            signals += 1;
+            signals.push(probe.levels);
             let missing = geometry.colours - found.len();
             let Some((colour, members)) = find_one(probe, &left, missing)? else { continue };
             if is_among(probe, &colour, &found)? {
@@ -129,6 +129,7 @@ pub fn find(
             found.push(colour);
             failures = 0;
             if found.len() == geometry.colours {
+                probe.levels = Levels::typical(&signals);
                 return Ok(found);
             }
             if found.len() > most {
@@ -136,7 +137,7 @@ pub fn find(
             }
         }
     }
-    if 2 * signals < tries {
+    if 2 * signals.len() < tries {
         bail!(
             "timing shows no cache here, as in an emulator: a page takes {} ticks when it should be in L2, and {} when it should not",
             probe.levels.hit,

@@ -22,6 +22,12 @@ pub struct Levels {
 }
 
 impl Levels {
+    /// The medians, as any one calibration may have been disturbed.
+    pub fn typical(all: &[Levels]) -> Levels {
+        let (mut hits, mut misses): (Vec<_>, Vec<_>) = all.iter().map(|l| (l.hit, l.miss)).unzip();
+        Levels { hit: median(&mut hits), miss: median(&mut misses) }
+    }
+
     pub fn differ(self) -> bool {
         f64::from(self.miss) > f64::from(self.hit.max(1)) * LEAST_RATIO
     }
