@@ -38,7 +38,7 @@ $(eval $(call crate,pagewright_sys,rust/sys,pagewright_core,rust/helpers/helpers
 $(eval $(call crate,pagewright,rust/engine,pagewright_core pagewright_sys))
 
 $(eval $(call policy,PALLOC,drivers/palloc))
-$(eval $(call policy,COLORMAP,mm/colormap,helpers.o))
+$(eval $(call policy,COLORMAP,mm/colormap,helpers.o helpers_timer.o))
 $(eval $(call policy,FALLBACK,mm/fallback,helpers.o $(if $(CONFIG_PAGEWRIGHT_KUNIT_TEST),helpers_kunit.o)))
 $(eval $(call policy,CMA_GLOBAL,mm/cma_global,helpers.o helpers_dma.o helpers_heap.o))
 $(eval $(call policy,WBUDDY,mm/wbuddy,helpers.o helpers_dirty.o))

@@ -1,17 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! What programs call: the `mmap` flags, the advice and the two `prctl`s.
+//! What programs call: the `mmap` flags, the advice, the two `prctl`s and the timer.
 
 use core::ops::Range;
 
 use kernel::prelude::*;
 use kernel::uaccess::{UserPtr, UserSlice};
+use pagewright::cgroup::restricting;
 use pagewright::migrate::recolor;
+use pagewright::pollution;
 use pagewright_core::Table;
 
 use pagewright_sys::mm::LiveMm;
 
 use crate::sys::{self, ColorHooks, Work, TEST_ACCESSED_MAX};
-use crate::{mappings, shelter};
+use crate::{mappings, shelter, timer};
 
 struct Calls;
 
@@ -23,7 +25,14 @@ impl ColorHooks for Calls {
         if !anonymous {
             return Err(EINVAL);
         }
-        mappings::start()
+        match Calls::has_colors() {
+            true => mappings::start(),
+            false => Ok(()),
+        }
+    }
+
+    fn has_colors() -> bool {
+        pollution::colors() > 1
     }
 
     fn count(users: isize) {
@@ -31,7 +40,10 @@ impl ColorHooks for Calls {
     }
 
     fn switched(mm: LiveMm<'_>, addresses: Range<usize>) -> Result {
-        recolor::switched_range(mm, addresses)
+        match restricting::is_ready() {
+            true => recolor::switched_range(mm, addresses),
+            false => Ok(()),
+        }
     }
 
     fn test_accessed(addresses: UserPtr, count: usize, states: UserPtr, reserved: usize) -> Result {
@@ -58,6 +70,10 @@ impl ColorHooks for Calls {
             (0 | 1, 0) => shelter::set(on == 1),
             _ => Err(EINVAL),
         }
+    }
+
+    fn time(request: &[u8], ticks: &mut [u32]) -> Result<usize> {
+        timer::time(request, ticks)
     }
 
     fn work(work: Work) {

@@ -40,6 +40,8 @@ int colormap_advise_vma(struct vm_area_struct *vma, unsigned long *flags, int be
 	if (!is_anonymous(vma))
 		return -EINVAL;
 	*flags &= ~(VM_COLOR_RESTRICT | VM_COLOR_SPREAD);
+	if (!colormap_hook_has_colors())
+		return 0;
 	if (behavior == MADV_COLOR_RESTRICT)
 		*flags |= VM_COLOR_RESTRICT;
 	if (behavior == MADV_COLOR_SPREAD)

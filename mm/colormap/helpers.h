@@ -20,8 +20,14 @@ struct mm_struct *pagewright_set_shelter(bool on);
 bool pagewright_has_shelter(struct mm_struct *mm);
 void pagewright_queue_color_work(bool stop, unsigned int ms);
 
+#define COLORMAP_TIMER_TARGETS	256
+
+int pagewright_add_timer_file(void);
+void pagewright_time_frames(u64 *frames, size_t targets, size_t count, unsigned int passes, u32 *ticks);
+
 /* Implemented in Rust: see sys.rs. */
 int colormap_hook_advised(struct mm_struct *mm, unsigned long start, unsigned long end);
 void colormap_hook_work(bool stop);
+int colormap_hook_time(const u8 *request, size_t len, u32 *ticks);
 
 #endif

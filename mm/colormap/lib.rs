@@ -10,6 +10,7 @@ mod mappings;
 mod shelter;
 #[allow(unsafe_code)]
 mod sys;
+mod timer;
 
 use kernel::prelude::*;
 use pagewright::cgroup::files::{show, store_list, take_boot_parameters};
@@ -75,6 +76,7 @@ impl kernel::Module for Colormap {
         take_boot_parameters(&names, |text| store_map(text, Color));
         shelter::init()?;
         File::register(&FILES)?;
+        sys::add_timer_file()?;
         Ok(Colormap)
     }
 }

@@ -14,6 +14,9 @@ pagewright_sys::bindings!();
 /// The most addresses in one `PR_COLOR_TEST_ACCESSED`.
 pub(crate) const TEST_ACCESSED_MAX: usize = c::COLOR_TEST_ACCESSED_MAX as usize;
 
+/// The most targets in one write to `cache_timer`.
+pub(crate) const TIMER_TARGETS: usize = c::COLORMAP_TIMER_TARGETS as usize;
+
 /// What a worker can be asked for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Work {
@@ -21,10 +24,12 @@ pub(crate) enum Work {
     Stop,
 }
 
-/// The hooks. All but the first may sleep, and are called with no lock held.
+/// The hooks. All but the first two may sleep, and are called with no lock held.
 pub(crate) trait ColorHooks {
     /// So many restricted or spread mappings, or calls that may make one, have come or gone.
     fn count(users: isize);
+    /// Whether the machine has any colours to choose among.
+    fn has_colors() -> bool;
     /// A mapping is about to be made restricted or spread, or to be switched.
     fn before_switch(anonymous: bool) -> Result;
     /// The mappings at `addresses` have been switched.
@@ -33,6 +38,8 @@ pub(crate) trait ColorHooks {
     fn test_accessed(addresses: UserPtr, count: usize, states: UserPtr, reserved: usize) -> Result;
     /// `PR_COLOR_SHELTER`. `reserved` has the bits of the last three arguments.
     fn shelter(on: usize, reserved: usize) -> Result;
+    /// A write to `cache_timer`. It returns how many of the [`TIMER_TARGETS`] ticks it has filled.
+    fn time(request: &[u8], ticks: &mut [u32]) -> Result<usize>;
     /// A worker, which runs after [`queue`].
     fn work(work: Work);
 }
@@ -63,6 +70,28 @@ pub(crate) fn test_accessed(addresses: &[u64], states: &mut [u8]) -> Result {
     to_result(unsafe {
         c::pagewright_test_accessed(addresses.as_ptr(), count, states.as_mut_ptr())
     })
+}
+
+/// Adds `cache_timer` for good. Call it from an initcall.
+pub(crate) fn add_timer_file() -> Result {
+    // SAFETY: the helper has no requirements.
+    to_result(unsafe { c::pagewright_add_timer_file() })
+}
+
+/// Reads the first of `frames`, one for each of `ticks`, then the others `passes` times, and times the
+/// first ones again. This overwrites `frames`, and sleeps.
+pub(crate) fn time_frames(frames: &mut [u64], passes: u32, ticks: &mut [u32]) {
+    let (targets, count) = (ticks.len().min(frames.len()), frames.len());
+    // SAFETY: the slices have these lengths, and the helper checks each frame before it reads it.
+    unsafe {
+        c::pagewright_time_frames(
+            frames.as_mut_ptr(),
+            targets,
+            count,
+            passes,
+            ticks.as_mut_ptr(),
+        )
+    }
 }
 
 pub(crate) use c::colormap_cache as Cache;
@@ -101,6 +130,26 @@ pub(crate) mod entry {
         errno(H::shelter(on, reserved))
     }
 
+    pub(crate) unsafe fn has_colors<H: ColorHooks>() -> bool {
+        H::has_colors()
+    }
+
+    pub(crate) unsafe fn time<H: ColorHooks>(
+        request: *const u8,
+        len: usize,
+        ticks: *mut u32,
+    ) -> i32 {
+        // SAFETY: kernfs's buffer has `len` bytes, and the descriptor's reply, which its mutex guards,
+        // has that many ticks.
+        let (request, ticks) = unsafe {
+            (
+                core::slice::from_raw_parts(request, len),
+                core::slice::from_raw_parts_mut(ticks, TIMER_TARGETS),
+            )
+        };
+        H::time(request, ticks).map_or_else(Error::to_errno, |count| count as i32)
+    }
+
     pub(crate) unsafe fn work<H: ColorHooks>(stop: bool) {
         H::work(if stop { Work::Stop } else { Work::Shelter });
     }
@@ -118,6 +167,8 @@ macro_rules! export_hooks {
             colormap_hook_advised = advised(mm: *mut c::mm_struct, start: usize, end: usize) -> i32;
             colormap_prctl = prctl(addresses: usize, count: usize, states: usize, zero: usize) -> i32;
             colormap_prctl_shelter = shelter(on: usize, zero: usize) -> i32;
+            colormap_hook_has_colors = has_colors() -> bool;
+            colormap_hook_time = time(request: *const u8, len: usize, ticks: *mut u32) -> i32;
             colormap_hook_work = work(stop: bool) -> ();
             colormap_hook_count = count(users: i32) -> ();
         }

@@ -31,6 +31,11 @@ pub(crate) fn reset() {
     IS_ON.store(false, Relaxed);
 }
 
+/// How many colours the machine has.
+pub fn colors() -> usize {
+    COLORS.load(Relaxed) as usize
+}
+
 pub(crate) fn set_colors(colors: usize) {
     COLORS.store(colors as isize, Relaxed);
 }

@@ -12,6 +12,7 @@
 
 /* Implemented in Rust: see pagewright/mm/colormap/sys.rs. */
 int colormap_hook_mmap(bool anonymous);
+bool colormap_hook_has_colors(void);
 void colormap_hook_count(int users);
 int colormap_prctl_shelter(unsigned long on, unsigned long reserved);
 int colormap_prctl(unsigned long addresses, unsigned long count, unsigned long states,
@@ -47,14 +48,17 @@ static inline void colormap_end_call(bool *counted)
 #define COLORMAP_CALL(may_make) \
 	bool __counted __cleanup(colormap_end_call) = unlikely(may_make) && (colormap_hook_count(1), true)
 
-static inline int colormap_before_mmap(unsigned long flags)
+/* On a machine without colours, this takes ours out of the flags. */
+static inline int colormap_before_mmap(unsigned long *asked)
 {
-	unsigned long both = MAP_COLOR_RESTRICT | MAP_COLOR_SPREAD;
+	unsigned long both = MAP_COLOR_RESTRICT | MAP_COLOR_SPREAD, flags = *asked;
 
 	if (likely(!(flags & both)))
 		return 0;
 	if ((flags & both) == both)
 		return -EINVAL;
+	if (!colormap_hook_has_colors())
+		*asked &= ~both;
 	return colormap_hook_mmap((flags & (MAP_ANONYMOUS | MAP_HUGETLB)) == MAP_ANONYMOUS);
 }
 

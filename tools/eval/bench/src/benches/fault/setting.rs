@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{ensure, Context, Result};
-use witness::{machine, Group, Map, Mapping, MAP_COLOR_RESTRICT, MIB};
+use witness::{machine, Group, Map, Mapping, Table, MAP_COLOR_RESTRICT, MIB};
 
 use crate::harness::Kernel;
 
@@ -31,14 +31,24 @@ enum Role {
 pub struct Setting {
     pub name: &'static str,
     role: Role,
-    map: Map,
+    /// Without one, the bank map is a random table.
+    map: Option<Map>,
     bins: &'static [usize],
 }
 
 const FOUR: &[usize] = &[0, 1, 2, 3];
 
 const fn setting(name: &'static str, role: Role, map: Map, bins: &'static [usize]) -> Setting {
-    Setting { name, role, map, bins }
+    Setting { name, role, map: Some(map), bins }
+}
+
+const fn tabled(name: &'static str, role: Role) -> Setting {
+    Setting { name, role, map: None, bins: FOUR }
+}
+
+/// Like a virtual machine's measured colours.
+fn table() -> Result<Table> {
+    Table::random(1, 16, 1)
 }
 
 pub const STOCK: Setting = setting("stock", Role::Stock, Map::PAPER, &[]);
@@ -57,7 +67,7 @@ pub const AFTER_RESTRICTED: Setting =
 pub const UNPLACED: [Setting; 4] = [STOCK, UNCONFIGURED, BESIDE_RESTRICTED, AFTER_RESTRICTED];
 
 /// Those that have a group.
-pub const PLACED: [Setting; 11] = [
+pub const PLACED: [Setting; 14] = [
     setting("single bits, 4 bins", Role::Sharing, Map::PAPER, FOUR),
     setting("single bits, 4 scattered bins", Role::Sharing, Map::PAPER, &[0, 5, 10, 15]),
     setting("single bits, 1 bin", Role::Sharing, Map::PAPER, &[5]),
@@ -69,6 +79,9 @@ pub const PLACED: [Setting; 11] = [
     setting("XOR, 1 bin, exclusive", Role::Exclusive, Map::HASWELL, &[5]),
     BESIDE,
     setting("XOR, beside 1 exclusive bin", Role::Beside, Map::HASWELL, &[5]),
+    tabled("table, 4 classes", Role::Sharing),
+    tabled("table, 4 classes, exclusive", Role::Exclusive),
+    tabled("table, beside 4 exclusive classes", Role::Beside),
 ];
 
 impl Setting {
@@ -103,6 +116,7 @@ impl Setting {
         match self.role {
             Role::Stock | Role::Unconfigured | Role::AfterRestricted => 50.0,
             Role::BesideRestricted => (stock * 0.02).floor(),
+            _ if self.map.is_none() => 600.0,
             _ => 250.0,
         }
     }
@@ -122,7 +136,10 @@ impl Setting {
         if self.bins.is_empty() {
             return Ok(Group::root());
         }
-        machine().set("bank_map", &self.map.text())?;
+        match self.map {
+            Some(map) => machine().set("bank_map", &map.text())?,
+            None => table()?.set("bank_map")?,
+        }
         let bins = self.bins.iter().map(usize::to_string).collect::<Vec<_>>().join(",");
         let exclusive = if matches!(self.role, Role::Exclusive | Role::Beside) { "1" } else { "0" };
         Group::root().child("banks", &[("palloc.bins", &bins), ("palloc.exclusive", exclusive)])
@@ -130,10 +147,14 @@ impl Setting {
 
     /// Fails unless pagemap shows every page where it belongs.
     pub fn check(self, mapping: &Mapping) -> Result<()> {
-        let outside = self.map.outside(&mapping.present_frames()?, self.bins);
+        let frames = mapping.present_frames()?;
+        let outside = match self.map {
+            Some(map) => map.outside(&frames, self.bins),
+            None => table()?.outside(&frames, self.bins),
+        };
         let misplaced = match self.role {
             Role::Sharing | Role::Exclusive => outside,
-            Role::Beside => mapping.present_frames()?.len() - outside,
+            Role::Beside => frames.len() - outside,
             _ => 0,
         };
         ensure!(misplaced == 0, "{misplaced} pages are misplaced");
